@@ -1,0 +1,1 @@
+"""The stages of the chain: MRD messages in, MRD messages out."""

@@ -1,0 +1,1 @@
+"""The MRD format: its header, its messages and their bytes."""

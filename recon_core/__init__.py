@@ -1,0 +1,39 @@
+"""Compressed-sensing and SENSE reconstruction: arrays in, arrays out.
+
+Names are imported on first use, so that reading a header or printing help never loads numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from recon_core.errors import InputError, SolveError
+from recon_core.result import Reconstruction
+
+if TYPE_CHECKING:
+    from recon_core.calibration import Calibration, calibrate
+    from recon_core.cartesian import reconstruct
+    from recon_core.noncartesian import reconstruct_noncartesian
+
+__version__ = "0.1.0"
+__all__ = [
+    "Calibration",
+    "InputError",
+    "Reconstruction",
+    "SolveError",
+    "calibrate",
+    "reconstruct",
+    "reconstruct_noncartesian",
+]
+
+_MODULE_OF = {
+    "Calibration": "calibration",
+    "calibrate": "calibration",
+    "reconstruct": "cartesian",
+    "reconstruct_noncartesian": "noncartesian",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)

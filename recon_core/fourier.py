@@ -1,0 +1,33 @@
+"""The one FFT convention: unitary, and centred on index n // 2 at odd and even sizes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+
+
+def to_kspace(image: np.ndarray, axes: Sequence[int] = (-2, -1)) -> np.ndarray:
+    """Centred unitary FFT. Single precision stays single."""
+    shifted = scipy.fft.ifftshift(image, axes)
+    return scipy.fft.fftshift(scipy.fft.fftn(shifted, axes=axes, norm="ortho", overwrite_x=True), axes)
+
+
+def to_image(kspace: np.ndarray, axes: Sequence[int] = (-2, -1)) -> np.ndarray:
+    """Centred unitary inverse FFT. Single precision stays single."""
+    shifted = scipy.fft.ifftshift(kspace, axes)
+    return scipy.fft.fftshift(scipy.fft.ifftn(shifted, axes=axes, norm="ortho", overwrite_x=True), axes)
+
+
+def centred(size: int, width: int) -> slice:
+    """The `width` indices of an axis of length `size` that keep its centre at `width // 2`."""
+    start = size // 2 - width // 2
+    return slice(start, start + width)
+
+
+def resize(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Crop or zero-pad the last axes to `shape`, about their centres."""
+    present = array.shape[array.ndim - len(shape) :]
+    common = [min(old, new) for old, new in zip(present, shape, strict=True)]
+    resized = np.zeros((*array.shape[: array.ndim - len(shape)], *shape), array.dtype)
+    resized[(..., *map(centred, shape, common))] = array[(..., *map(centred, present, common))]
+    return resized

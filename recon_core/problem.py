@@ -1,0 +1,51 @@
+"""What a method is given: an encoding operator and data, scaled so that no method needs to know their origin."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+
+class Encoding(Protocol):
+    """The linear map A from images to weighted samples, scaled so that ‖AᴴA‖ ≤ 1.
+
+    Images are C-contiguous complex64 (contrast, set, y, x). The layout of the samples is the operator's own.
+    Iterations should use `normal`, which is several times cheaper than `adjoint(forward(image))`.
+    """
+
+    @property
+    def image_shape(self) -> tuple[int, int, int, int]: ...
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        """A x."""
+
+    def adjoint(self, samples: np.ndarray) -> np.ndarray:
+        """Aᴴ y."""
+
+    def normal(self, image: np.ndarray) -> np.ndarray:
+        """AᴴA x, as a new array."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find x from y = A x + noise, in units of the noise.
+
+    The scale is such that a fully sampled scan would give Aᴴy complex noise of deviation 1 in each pixel.
+
+    Attributes:
+        encoding: A.
+        samples: y, whitened, in the layout of `encoding`.
+        noise_energy: The expected ‖noise‖². Without weights it is the number of complex samples.
+        sampled_fraction: The mean of the diagonal of AᴴA inside the maps: 1 / R on a Cartesian grid.
+    """
+
+    encoding: Encoding
+    samples: np.ndarray
+    noise_energy: float
+    sampled_fraction: float
+
+    @cached_property
+    def backprojection(self) -> np.ndarray:
+        """Aᴴy. It is shared, so do not write to it."""
+        return self.encoding.adjoint(self.samples)

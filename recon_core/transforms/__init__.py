@@ -1,0 +1,1 @@
+"""Sparsifying transforms, one file each."""

@@ -1,0 +1,46 @@
+"""Writes raw data as ISMRMRD HDF5, in blocks, which is far quicker than appending readouts one by one."""
+
+import os
+import secrets
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from gadgets.mrd.messages import Acquisition
+
+_BLOCK = 256
+
+
+def write_hdf5(path: str | os.PathLike[str], xml: str, acquisitions: Iterable[Acquisition]) -> int:
+    """Write a raw file, whole or not at all, and return the number of readouts."""
+    import h5py
+    from ismrmrd.hdf5 import acquisition_dtype
+
+    path = Path(path)
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    readouts = iter(acquisitions)
+    try:
+        with h5py.File(draft, "x") as file:
+            group = file.create_group("dataset")
+            group.create_dataset("xml", (1,), h5py.string_dtype("ascii"))[0] = xml.encode()
+            table = group.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,), chunks=(_BLOCK,))
+            while block := list(islice(readouts, _BLOCK)):
+                table.resize((len(table) + len(block),))
+                table[-len(block) :] = _rows(block, acquisition_dtype)
+            count = len(table)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    return count
+
+
+def _rows(block: list[Acquisition], dtype: np.dtype) -> np.ndarray:
+    rows = np.empty(len(block), dtype)
+    rows["head"] = np.frombuffer(b"".join(readout.head.to_bytes() for readout in block), dtype["head"])
+    for index, readout in enumerate(block):
+        trajectory = () if readout.trajectory is None else readout.trajectory
+        rows["traj"][index] = np.asarray(trajectory, np.float32).ravel()
+        rows["data"][index] = np.ascontiguousarray(readout.data, np.complex64).view(np.float32).ravel()
+    return rows

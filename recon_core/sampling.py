@@ -156,7 +156,8 @@ def _pseudo_radial(centre: np.ndarray, acceleration: float, rng: np.random.Gener
 def _poisson(centre: np.ndarray, acceleration: float, rng: np.random.Generator) -> np.ndarray:
     """Poisson disc, with a least distance between points that triples from the centre to the edge."""
     count, order = _budget(centre, acceleration), rng.permutation(centre.size)
-    profile = 1 + 2 * _radius(centre.shape)
+    # The grid allows few distances, which would show as rings of one density unless the discs vary a little.
+    profile = (1 + 2 * _radius(centre.shape)) * rng.uniform(0.8, 1.2, centre.shape)
     low, high, mask = 0.0, math.sqrt(acceleration), np.ones_like(centre)
     for _ in range(9):
         scale = (low + high) / 2

@@ -1,7 +1,6 @@
 """Writes raw data as ISMRMRD HDF5, in blocks, which is far quicker than appending readouts one by one."""
 
 import os
-import secrets
 from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gadgets.mrd.messages import Acquisition
+from pipelines.writers.staging import staged
 
 _BLOCK = 256
 
@@ -18,22 +18,15 @@ def write_hdf5(path: str | os.PathLike[str], xml: str, acquisitions: Iterable[Ac
     import h5py
     from ismrmrd.hdf5 import acquisition_dtype
 
-    path = Path(path)
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     readouts = iter(acquisitions)
-    try:
-        with h5py.File(draft, "x") as file:
-            group = file.create_group("dataset")
-            group.create_dataset("xml", (1,), h5py.string_dtype("ascii"))[0] = xml.encode()
-            table = group.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,), chunks=(_BLOCK,))
-            while block := list(islice(readouts, _BLOCK)):
-                table.resize((len(table) + len(block),))
-                table[-len(block) :] = _rows(block, acquisition_dtype)
-            count = len(table)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    return count
+    with staged(Path(path)) as draft, h5py.File(draft, "x") as file:
+        group = file.create_group("dataset")
+        group.create_dataset("xml", (1,), h5py.string_dtype("ascii"))[0] = xml.encode()
+        table = group.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,), chunks=(_BLOCK,))
+        while block := list(islice(readouts, _BLOCK)):
+            table.resize((len(table) + len(block),))
+            table[-len(block) :] = _rows(block, acquisition_dtype)
+        return len(table)
 
 
 def _rows(block: list[Acquisition], dtype: np.dtype) -> np.ndarray:

@@ -1,0 +1,75 @@
+"""The `sparsetron` command. Only the command that is asked for is imported, since start-up time counts."""
+
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated, NoReturn
+
+import typer
+
+from pipelines.text import failure_text
+from recon_core import InputError, SolveError, __version__
+
+# Each is the function of that name in the module of that name in `pipelines.commands`.
+COMMANDS = {
+    "recon": "Reconstruct a raw file, or a folder of them.",
+    "info": "Show what a raw file holds, what would be repaired, and the memory it needs.",
+    "demo": "Simulate a scan, reconstruct it and write a picture.",
+    "simulate": "Write a raw file from a phantom or an image.",
+    "compare": "Run several methods on one scan, side by side.",
+    "serve": "Run the MRD server.",
+    "send": "Send a raw file to an MRD server and save its images.",
+    "chains": "List the Gadgetron chains, or copy them to Gadgetron's config folder.",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run one command and exit: 0 on success, 1 on bad input or a failure, 2 on bad usage."""
+    if arguments is None:
+        arguments = sys.argv[1:]
+        # Unwinding, unlike the default action, removes unfinished output.
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        _application(arguments[0] if arguments else "")(list(arguments), prog_name="sparsetron")
+    except (InputError, SolveError, OSError, MemoryError) as error:
+        print(f"Error: {failure_text(error)}", file=sys.stderr)
+        sys.exit(1)
+    sys.exit(0)
+
+
+def _application(chosen: str) -> typer.Typer:
+    application = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+    )
+    application.callback()(_common_options)
+    for name, summary in COMMANDS.items():
+        function = getattr(import_module(f"pipelines.commands.{name}"), name) if name == chosen else _listed_only
+        application.command(name, short_help=summary)(function)
+    return application
+
+
+def _listed_only() -> None:
+    raise typer.BadParameter("the command must come first, before any option")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"sparsetron {__version__}")
+        raise typer.Exit
+
+
+def _common_options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Streaming MRI reconstruction for ISMRMRD and Gadgetron, with nothing to tune."""
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,32 @@
+"""Options that several commands share."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from recon_core.methods import METHODS
+
+if TYPE_CHECKING:
+    from pipelines.configuration import Pipeline
+
+PipelineOption = Annotated[
+    str,
+    typer.Option("--pipeline", metavar="NAME|FILE", envvar="SPARSETRON_PIPELINE", help="A preset, or a TOML file."),
+]
+MethodOption = Annotated[str | None, typer.Option("--method", metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting. May be given many times.")
+]
+FormatOption = Annotated[
+    str | None,
+    typer.Option(
+        "--format", metavar="NAME", help="hdf5, nifti, dicom, png, npy or cfl. By default, from OUTPUT's name."
+    ),
+]
+
+
+def chosen_pipeline(pipeline: str, method: str | None, assignments: list[str] | None) -> "Pipeline":
+    """The pipeline that `--pipeline`, `--method` and `--set` describe together."""
+    from pipelines.configuration import load_pipeline, parse_assignments
+
+    return load_pipeline(pipeline, parse_assignments(assignments or []) | ({"method": method} if method else {}))

@@ -1,0 +1,65 @@
+"""What commands show: a progress bar on a terminal, and summaries as plain aligned text."""
+
+import logging
+import shutil
+import sys
+import textwrap
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+import typer
+
+from gadgets.journal import Journal
+from pipelines.text import printable
+
+_COLOURS = {"Repaired": "cyan", "Warning": "yellow", "Refused": "red", "Wrote": "green"}
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float, float], None] | None]:
+    """Give a function of (done, expected) that moves a bar, or None where standard error is not a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    label = TextColumn("{task.description}", markup=False)
+    columns = label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(printable(title), total=None)
+        yield lambda done, expected: bar.update(task, completed=done, total=max(done, expected) or None)
+
+
+@contextmanager
+def journal_unlogged() -> Iterator[None]:
+    """Keep warnings off standard error while a journal collects them for the summary, so that each is shown once."""
+    log, silence = logging.getLogger("sparsetron"), logging.NullHandler()
+    log.addHandler(silence)
+    try:
+        yield
+    finally:
+        log.removeHandler(silence)
+
+
+def journal_rows(journal: Journal) -> list[tuple[str, str]]:
+    """What was found, chosen and repaired."""
+    readouts = ", ".join(f"{count} {kind}" for kind, count in journal.readouts.most_common() if count)
+    return [
+        ("Readouts", readouts),
+        *((topic[:1].upper() + topic[1:], fact) for topic, fact in journal.facts.items()),
+        *(("Repaired", text) for text in journal.repairs),
+        *(("Warning", text) for text in journal.warnings),
+    ]
+
+
+def show_rows(rows: Iterable[tuple[str, str]]) -> None:
+    """Print labelled rows. They are wrapped on a terminal only, so that each stays one line in a log."""
+    rows = [(printable(label), printable(text)) for label, text in rows if text]
+    indent = max(len(label) for label, _ in rows) + 2
+    width = max(shutil.get_terminal_size().columns - indent - 1, 30)
+    encoding = sys.stdout.encoding or "ascii"
+    for label, text in rows:
+        lines = textwrap.wrap(text, width, break_on_hyphens=False) if sys.stdout.isatty() else [text]
+        body = ("\n" + " " * indent).join(lines).encode(encoding, "backslashreplace").decode(encoding)
+        typer.echo(typer.style(label.ljust(indent), fg=_COLOURS.get(label), bold=True) + body)

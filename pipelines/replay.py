@@ -1,0 +1,112 @@
+"""Runs the chain over a file."""
+
+import time
+from collections.abc import Callable, Generator
+from concurrent.futures import Executor
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from gadgets.journal import Journal
+from gadgets.mrd.messages import Acquisition, Flag, Image
+from gadgets.scan import NoiseScan, Scan
+from pipelines.chain import run_chain
+from pipelines.configuration import Pipeline
+from pipelines.readers import Source, input_files, open_input
+from pipelines.writers import open_output, output_format
+from recon_core import InputError
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a replay did.
+
+    Attributes:
+        format: The kind of input, in words.
+        series: For each series by name, the number of images and their shape (channel, z, y, x).
+        files: What was written.
+    """
+
+    format: str
+    journal: Journal
+    series: dict[str, tuple[int, tuple[int, ...]]]
+    files: list[Path]
+    seconds: float
+
+
+def replay(
+    input: str | Path,
+    output: str | Path,
+    pipeline: Pipeline | None = None,
+    *,
+    format: str | None = None,
+    noise: NoiseScan | None = None,
+    report: str | Path | None = None,
+    executor: Executor | None = None,
+    progress: Callable[[float, float], None] | None = None,
+    protect: tuple[Path, ...] = (),
+) -> Summary:
+    """Reconstruct `input` into `output`, which appears whole or not at all and replaces neither it nor `protect`."""
+    started, journal, pipeline = time.perf_counter(), Journal(), pipeline or Pipeline()
+    format, inputs = output_format(output, format), [*input_files(input), *protect]
+    if report is not None and Path(report).resolve() == Path(output).resolve():
+        raise InputError(f"The report and the images cannot both be written to {output}.")
+
+    with ExitStack() as stack:
+        source = stack.enter_context(open_input(input, journal.warn))
+        scan = Scan(source.header, pipeline.settings, journal, noise, executor=executor, progress=progress)
+        recorder = None
+        if report is not None:
+            from pipelines.report import open_report
+
+            recorder = stack.enter_context(open_report(report, scan, inputs))
+        options: dict[str, Any] = {"anonymize": pipeline.settings.anonymize, "inputs": inputs, "warn": journal.warn}
+        shelf = stack.enter_context(open_output(output, source.header, format, **options))
+        for image in stack.enter_context(closing(_images(source, scan, pipeline))):
+            if recorder is None or recorder.wanted(image):
+                shelf.write(image)
+        if recorder is not None:
+            recorder.write_page(shelf)
+
+    series = {name: (len(entries), entries[0].shape) for name, entries in shelf.series().items()}
+    files = [*shelf.files, *([] if report is None else [Path(report)])]
+    return Summary(source.format, journal, series, files, time.perf_counter() - started)
+
+
+def reconstruct_file(input: str | Path, pipeline: Pipeline | None = None) -> tuple[list[Image], Journal]:
+    """The images of a file, in memory, and the record of how they were made."""
+    journal, pipeline = Journal(), pipeline or Pipeline()
+    with open_input(input, journal.warn) as source:
+        return list(_images(source, Scan(source.header, pipeline.settings, journal), pipeline)), journal
+
+
+def read_noise(path: str | Path) -> NoiseScan:
+    """The noise of a file's noise readouts, to whiten another scan with."""
+    with open_input(path) as source:
+        scan = Scan(source.header)
+        readouts = (each for each in source.messages() if isinstance(each, Acquisition))
+        noise = (readout for readout in readouts if readout.head.flags & Flag.NOISE)
+        if (first := next(noise, None)) is None:
+            raise InputError(f"{path} has no readouts that are flagged as noise. --noise takes an MRD noise scan.")
+        for _ in run_chain(chain([first], noise), scan):
+            pass
+    if scan.measured_noise is None:
+        raise InputError(" ".join([f"The noise readouts of {path} cannot be used.", *scan.journal.warnings]))
+    return scan.measured_noise
+
+
+def _images(source: Source, scan: Scan, pipeline: Pipeline) -> Generator[Image, None, None]:
+    count = 0
+    for message in run_chain(source.messages(), scan, pipeline.gadgets()):
+        if isinstance(message, Image):
+            count += 1
+            yield message
+    if count:
+        return
+    if scan.measured_noise is not None and pipeline.stages is None:
+        raise InputError("The input holds noise and no imaging readouts. To whiten a scan with it, pass it as --noise.")
+    if pipeline.stages is not None:
+        raise InputError(f"The stages {', '.join(pipeline.stages)} made no images from this input.")
+    raise InputError("The input holds no imaging readouts.")

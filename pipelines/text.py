@@ -1,0 +1,27 @@
+"""Text for people: failures as one line, and header text that stays text on a terminal."""
+
+import os
+
+
+def printable(text: str) -> str:
+    """`text` with line breaks, terminal escapes and other control characters spelled out."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def failure_text(error: BaseException) -> str:
+    """One line that says what went wrong."""
+    if isinstance(error, MemoryError):
+        return "Out of memory. `sparsetron info` shows how much this scan needs."
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return printable(f"{error.filename}: {error.strerror}.")
+    return printable(" ".join(str(error).splitlines()))
+
+
+def system_reason(error: OSError) -> str:
+    """The system's few words for `error`, without the internals that libraries wrap around them."""
+    return os.strerror(error.errno) if error.errno else str(error)
+
+
+def counted(count: int, noun: str) -> str:
+    """For example "1 slice" or "3 slices"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

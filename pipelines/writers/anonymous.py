@@ -1,0 +1,49 @@
+"""Takes the patient's identity out of a header, by keeping only the parts that are known to describe the scan."""
+
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+from defusedxml import ElementTree
+
+from gadgets.mrd.header import Header, parse_header
+
+# Free text and measurement IDs are left out too: names get typed into one, and converters build the other from IDs.
+_KEPT = {
+    "version",
+    "measurementInformation/patientPosition",
+    "acquisitionSystemInformation/systemVendor",
+    "acquisitionSystemInformation/systemModel",
+    "acquisitionSystemInformation/systemFieldStrength_T",
+    "acquisitionSystemInformation/relativeReceiverNoiseBandwidth",
+    "acquisitionSystemInformation/receiverChannels",
+    "acquisitionSystemInformation/coilLabel",
+    "experimentalConditions",
+    "encoding",
+    "sequenceParameters",
+    "userParameters/userParameterLong",
+    "userParameters/userParameterDouble",
+}
+
+
+def anonymous(header: Header) -> Header:
+    """`header` with no patient, study, dates, identifiers, site or free text."""
+    root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
+    _copy_kept(ElementTree.fromstring(header.xml), root, "", kept=False)
+    return parse_header(tostring(root, encoding="unicode"))
+
+
+def _copy_kept(source: Element, target: Element, prefix: str, kept: bool) -> None:
+    for child in source:
+        tag = child.tag.rpartition("}")[2]
+        keep = (kept or prefix + tag in _KEPT) and tag != "comment" and not _names_patient(child)
+        copy = SubElement(target, tag)
+        copy.text = child.text if keep else None
+        if keep or not kept:
+            _copy_kept(child, copy, f"{prefix}{tag}/", keep)
+        if not keep and not len(copy):
+            target.remove(copy)
+
+
+def _names_patient(element: Element) -> bool:
+    """Whether a numeric user parameter is about the person, as PatientID or SubjectAge would be."""
+    name = (element.findtext("{*}name") or "").lower()
+    return any(word in name for word in ("patient", "subject", "birth", "study", "accession"))

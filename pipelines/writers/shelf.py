@@ -1,0 +1,87 @@
+"""Holds images on disk until the scan ends.
+
+Most formats need the whole set first, to sort slices or to choose one scale. Only the descriptions stay in memory.
+"""
+
+import math
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gadgets.mrd.header import Header
+from gadgets.mrd.messages import Image, ImageHeader, Series
+from pipelines.writers.staging import writing
+
+_SERIES_NAMES = {
+    Series.MAGNITUDE: "magnitude",
+    Series.PHASE: "phase",
+    Series.COMPLEX: "complex",
+    Series.COIL_MAPS: "maps",
+    Series.GFACTOR: "gfactor",
+    Series.NOISE: "noise",
+    Series.SNR: "snr",
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An image on the shelf. `shape` is (channel, z, y, x)."""
+
+    head: ImageHeader
+    attributes: dict[str, list[str]]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    offset: int
+
+
+class Shelf:
+    """The images of one scan.
+
+    Attributes:
+        entries: The images so far, in order of arrival.
+        warn: Told what a format could not keep.
+        files: What was written, once the output is complete.
+    """
+
+    def __init__(self, folder: Path, name: Path, header: Header, warn: Callable[[str], None]) -> None:
+        self.header = header
+        self.warn = warn
+        self.entries: list[Entry] = []
+        self.files: list[Path] = []
+        self._name = name
+        with writing(name):
+            self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+
+    def __enter__(self) -> "Shelf":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.raw.close()  # Not flushed: after a full disk, that would only fail again.
+
+    def write(self, image: Image) -> None:
+        data = np.ascontiguousarray(image.data)
+        with writing(self._name):
+            offset = self._file.seek(0, 2)
+            self._file.write(data.data)
+        self.entries.append(Entry(image.head, image.attributes, data.shape, data.dtype, offset))
+
+    def pixels(self, entry: Entry, channel: int | None = None) -> np.ndarray:
+        """The pixels of an entry, (channel, z, y, x), or (z, y, x) of one channel."""
+        pixels = np.empty(entry.shape if channel is None else entry.shape[1:], entry.dtype)
+        self._file.seek(entry.offset + (channel or 0) * math.prod(entry.shape[1:]) * entry.dtype.itemsize)
+        self._file.readinto(pixels.reshape(-1).view(np.uint8).data)
+        return pixels
+
+    def series(self) -> dict[str, list[Entry]]:
+        """The entries by series, under names fit for files. Images of another size or type get a series of their own."""
+        groups: dict[tuple, list[Entry]] = {}
+        for entry in sorted(self.entries, key=lambda entry: entry.head.image_series_index):
+            groups.setdefault((entry.head.image_series_index, entry.shape, entry.dtype), []).append(entry)
+        named: dict[str, list[Entry]] = {}
+        for (index, _, _), entries in groups.items():
+            name = _SERIES_NAMES.get(index, f"series{index}")
+            named[f"{name}_{len(named) + 1}" if name in named else name] = entries
+        return named

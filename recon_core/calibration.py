@@ -1,0 +1,199 @@
+"""From the centre of k-space to virtual coils and their sensitivities."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from recon_core import coils, espirit, parallel
+from recon_core.errors import InputError
+from recon_core.inputs import finite, kspace_and_counts
+from recon_core.masks import calibration_block, compact
+from recon_core.noise import outer_samples
+from recon_core.whitening import Whitening, choose_whitening
+
+LARGEST_BLOCK = 32
+_SMALLEST_BLOCK = 4
+_SMALLEST_FOR_ESPIRIT = 8
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The coils of one slice or volume, as found by `calibrate`. Pass it to `reconstruct` as `maps`.
+
+    Attributes:
+        shape: ([z,] y, x) of the image.
+        mixing: (virtual coil, coil), which whitens and compresses.
+        unmixing: (coil, virtual coil), its inverse on the coils that were kept.
+        block: The calibration data in virtual coils, (contrast, virtual coil, [kz,] ky, kx).
+        centre: The index of zero frequency in `block`.
+        virtual_coil: The weights of the virtual coils whose sum defines zero phase.
+        source: "espirit", "low-resolution", "given" or "none".
+        sets: Sets of maps. In a volume, None leaves the choice to each plane.
+        lags: The ESPIRiT operator of a slice.
+        given: The caller's own maps (set, virtual coil, [z,] y, x).
+    """
+
+    shape: tuple[int, ...]
+    mixing: np.ndarray
+    unmixing: np.ndarray
+    block: np.ndarray
+    centre: tuple[int, ...]
+    virtual_coil: np.ndarray
+    source: str
+    sets: int | None = 1
+    lags: np.ndarray | None = None
+    given: np.ndarray | None = None
+
+    @property
+    def phase_anchor(self) -> np.ndarray:
+        """Pass this to the calibration of other slices, so that their phases agree with this one's."""
+        return self.mixing.conj().T @ self.virtual_coil
+
+    def maps(self) -> np.ndarray:
+        """The sensitivities of the virtual coils of a slice, complex64 (set, virtual coil, y, x)."""
+        if self.given is not None:
+            return self.given
+        if self.lags is not None:
+            return espirit.sensitivities(self.lags, self.shape, self.sets or 1, self.virtual_coil)
+        if len(self.mixing) == 1:
+            return np.ones((1, 1, *self.shape), np.complex64)
+        return coils.ratio_maps(coils.smooth_images(self.block, self.centre, self.shape), self.virtual_coil)[None]
+
+    def plane(self, x: int) -> "Calibration":
+        """The calibration of the (z, y) plane at one position along the readout of a volume."""
+        if self.given is not None:
+            return replace(self, shape=self.shape[:2], given=self.given[..., x])
+        # A smooth window along kx pools neighbouring planes, so the maps change gradually from one to the next.
+        frequencies = np.arange(self.block.shape[-1]) - self.centre[-1]
+        window = np.cos(np.pi * frequencies / (2 * np.abs(frequencies).max(initial=0) + 2))
+        waves = window * np.exp(2j * np.pi * frequencies * (x - self.shape[2] // 2) / self.shape[2])
+        block = self.block @ (waves / np.linalg.norm(window)).astype(np.complex64)
+        return _with_operator(replace(self, shape=self.shape[:2], block=block, centre=self.centre[:2]))
+
+
+def calibrate(
+    reference: Any,
+    mask: Any = None,
+    *,
+    shape: tuple[int, ...],
+    noise: Any = None,
+    virtual_coils: int | None = None,
+    map_sets: int | None = None,
+    phase_anchor: np.ndarray | None = None,
+) -> Calibration:
+    """Compress the coils and estimate their sensitivities, once for any number of reconstructions.
+
+    Args:
+        reference: Centred k-space ([contrast,] coil, [kz,] ky, kx) of any size, over the image's field of view.
+        shape: ([z,] y, x) of the image.
+
+    The other arguments are those of `reconstruct`.
+    """
+    if len(shape) not in (2, 3) or min(shape) < 1:
+        raise InputError(f"shape = {shape}: it must be ([z,] y, x).")
+    kspace, counts = kspace_and_counts("reference", reference, mask, len(shape))
+    with parallel.working():
+        whitening = measure_noise(kspace, counts, noise)
+        return find_calibration(kspace, counts, tuple(shape), whitening, virtual_coils, map_sets, phase_anchor)
+
+
+def measure_noise(kspace: np.ndarray, counts: np.ndarray, noise: Any) -> Whitening:
+    """The whitening of one average of checked k-space."""
+    middle = tuple(slice(max(size // 2 - 4, 0), size // 2 + 5) for size in kspace.shape[2:])
+    peak = np.abs(np.where(counts[:, None][(..., *middle)] > 0, kspace[(..., *middle)], 0)).max()
+    return choose_whitening(noise, outer_samples(kspace, counts), float(peak))
+
+
+def find_calibration(
+    kspace: np.ndarray,
+    counts: np.ndarray,
+    shape: tuple[int, ...],
+    whitening: Whitening,
+    virtual_coils: int | None = None,
+    map_sets: int | None = None,
+    phase_anchor: np.ndarray | None = None,
+    *,
+    to_unfold: bool = True,
+) -> Calibration:
+    """`calibrate` for checked input. Unless the maps are `to_unfold` with, any block will do and all coils are kept."""
+    _check_counts(virtual_coils, map_sets)
+    block, centre = _central_block(kspace, counts)
+    sizes = [size for size, full in zip(block.shape[2:], shape, strict=True) if size < full]
+    smallest = min(sizes, default=LARGEST_BLOCK)
+    if to_unfold and kspace.shape[1] > 1 and smallest < _SMALLEST_BLOCK:
+        raise InputError(
+            f"There is no calibration data: the fully sampled centre of k-space is {' x '.join(map(str, block.shape[2:]))}"
+            f" samples, and coil maps need at least {_SMALLEST_BLOCK} along each axis. "
+            "Acquire reference lines, or supply a reference scan or maps."
+        )
+
+    alive = np.abs(whitening.matrix).any(axis=1)
+    white = np.moveaxis(np.tensordot(whitening.matrix[alive], block, (1, 1)), 0, 1)
+    count = virtual_coils if to_unfold else int(alive.sum())
+    components = coils.compression(np.moveaxis(white, 1, 0).reshape(white.shape[1], -1), 1.0, count)
+    if len(components) == 1:
+        components = components * np.exp(-1j * np.angle(components[0, np.abs(components).argmax()]))
+    mixing = components @ whitening.matrix[alive]
+    unmixing = np.linalg.pinv(whitening.matrix[alive]) @ components.conj().T
+    block = np.moveaxis(np.tensordot(components, white, (1, 1)), 0, 1).astype(np.complex64)
+
+    anchor = np.ones(kspace.shape[1]) if phase_anchor is None else finite("phase_anchor", phase_anchor)
+    if anchor.shape != kspace.shape[1:2]:
+        raise InputError(f"phase_anchor has the shape {anchor.shape}: it must have one value for each coil.")
+    coarse = coils.smooth_images(block[:1], centre, (16,) * len(shape))
+    virtual_coil = coils.virtual_coil(coarse, unmixing.conj().T @ anchor)
+    source = "espirit" if to_unfold and smallest >= _SMALLEST_FOR_ESPIRIT else "low-resolution"
+    found = Calibration(
+        shape, mixing, unmixing, block, centre, virtual_coil, "none" if len(mixing) == 1 else source, map_sets
+    )
+    return found if len(shape) == 3 else _with_operator(found)
+
+
+def given_calibration(maps: Any, coil_count: int, shape: tuple[int, ...], whitening: Whitening) -> Calibration:
+    """The caller's own maps ([set,] coil, [z,] y, x), whitened and scaled to unit norm in each pixel."""
+    maps = finite("maps", maps)
+    if maps.ndim > len(shape) + 2 or maps[(None,) * (len(shape) + 2 - maps.ndim)].shape[1:] != (coil_count, *shape):
+        raise InputError(
+            f"maps has the shape {maps.shape}: it must be ([set,] {', '.join(map(str, (coil_count, *shape)))})."
+        )
+    if not maps.any():
+        raise InputError("maps is all zero.")
+    maps = maps[(None,) * (len(shape) + 2 - maps.ndim)] / np.abs(maps).max()
+    matrix = whitening.matrix / np.abs(whitening.matrix).max()
+    white = np.moveaxis(np.tensordot(matrix.astype(np.complex64), maps, (1, 1)), 0, 1).astype(np.complex64)
+    for index, one in enumerate(white):
+        for earlier in white[:index]:
+            one -= earlier * (earlier.conj() * one).sum(axis=0)
+        norm = np.linalg.norm(one, axis=0)
+        one *= np.divide(1, norm, out=np.zeros_like(norm), where=norm > 1e-6)
+    nothing = np.zeros(0)
+    unmixing = np.linalg.pinv(whitening.matrix)
+    return Calibration(shape, whitening.matrix, unmixing, nothing, (), nothing, "given", len(white), given=white)
+
+
+def _check_counts(virtual_coils: int | None, map_sets: int | None) -> None:
+    if virtual_coils is not None and not (isinstance(virtual_coils, Integral) and virtual_coils >= 1):
+        raise InputError(f"virtual_coils = {virtual_coils!r}: it must be a whole number, 1 or more.")
+    if map_sets not in (None, 1, 2):
+        raise InputError(f"map_sets = {map_sets!r}: it must be 1 or 2.")
+
+
+def _central_block(kspace: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The largest fully sampled centre, from each contrast that has all of it, and the index of zero frequency."""
+    grid = kspace.shape[2:]
+    near = tuple(slice(max(size // 2 - LARGEST_BLOCK, 0), size // 2 + LARGEST_BLOCK + 1) for size in grid)
+    sampled = counts[(..., *near)] > 0
+    boxes = [calibration_block(one, (LARGEST_BLOCK,) * len(grid)) for one in sampled[: len(compact(counts))]]
+    box = max(boxes, key=lambda box: (min(side.stop - side.start for side in box), sampled[0][box].size))
+    complete = sampled[(..., *box)].reshape(len(sampled), -1).all(axis=1)
+    centre = tuple(size // 2 - side.start for size, side in zip(sampled.shape[1:], box, strict=True))
+    return kspace[(..., *near)][(..., *box)][complete], centre
+
+
+def _with_operator(calibration: Calibration) -> Calibration:
+    if calibration.source != "espirit":
+        return replace(calibration, sets=1)
+    lags = espirit.convolution(calibration.block)
+    return replace(calibration, lags=lags, sets=calibration.sets or 1 + espirit.folds_over(lags))

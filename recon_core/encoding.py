@@ -1,0 +1,150 @@
+"""The Cartesian SENSE operator A = √W F S, for any mask and any number of averages."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from recon_core import parallel
+from recon_core.masks import compact, encoded_box
+from recon_core.normal import NormalOperator
+from recon_core.problem import Problem
+
+
+class Sampling:
+    """Moves one coil of one contrast between the image and its acquired samples.
+
+    Samples are a flat list, in the order and phase of an uncentred FFT, so that nothing is shifted while solving.
+    Where whole lines are sampled they are kept as (ky, x), and only columns are transformed.
+
+    Args:
+        weights: (ky, kx) from 0 to 1, or (ky, 1) for whole lines.
+        shape: (y, x) of the image.
+    """
+
+    def __init__(self, weights: np.ndarray, shape: tuple[int, int]) -> None:
+        self.shape = height, width = shape
+        self.by_lines = weights.shape[1] == 1
+        self._centred = np.flatnonzero(weights).astype(np.int32)
+        self._root_weights = np.sqrt(weights.ravel()[self._centred]).astype(np.float32)[:, None]
+        rows, columns = np.divmod(self._centred, weights.shape[1])
+        self._uncentred = (rows - height // 2) % height
+        if not self.by_lines:
+            self._uncentred = self._uncentred * width + (columns - width // 2) % width
+        self._row_length = width if self.by_lines else 1
+        self._axes = (0,) if self.by_lines else (0, 1)
+        self.size = len(self._centred) * self._row_length
+
+    def acquired(self, kspace: np.ndarray) -> np.ndarray:
+        """The entries (coil, size) of centred k-space (coil, ky, kx) that `from_kspace` needs."""
+        if self.by_lines:
+            return kspace[:, self._centred].reshape(len(kspace), -1)
+        return kspace[(slice(None), *np.divmod(self._centred, self.shape[1]))]
+
+    def from_kspace(self, acquired: np.ndarray) -> np.ndarray:
+        """Weighted samples (coil, size) from the result of `acquired`, or any mixture of its coils."""
+        height, width = self.shape
+        samples = acquired.reshape(len(acquired), -1, self._row_length)
+        if self.by_lines:
+            samples = scipy.fft.ifft(samples * _centring(width), norm="ortho", overwrite_x=True)
+            samples *= np.exp(-2j * np.pi * (width // 2) * np.arange(width) / width).astype(np.complex64)
+            phase = _centring(height)[self._centred]
+        else:
+            rows, columns = np.divmod(self._centred, width)
+            phase = _centring(height)[rows] * _centring(width)[columns]
+        return (samples * (phase[:, None] * self._root_weights)).reshape(len(acquired), -1)
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        """√W F of an image (y, x), which it may overwrite."""
+        spectrum = scipy.fft.fftn(image, axes=self._axes, norm="ortho", overwrite_x=True)
+        return (spectrum.reshape(-1, self._row_length)[self._uncentred] * self._root_weights).ravel()
+
+    def adjoint(self, samples: np.ndarray) -> np.ndarray:
+        """Fᴴ √W of samples."""
+        return self._to_image(samples.reshape(-1, self._row_length) * self._root_weights)
+
+    def inverse(self, samples: np.ndarray) -> np.ndarray:
+        """The zero-filled image whose `forward` is `samples`."""
+        return self._to_image(samples.reshape(-1, self._row_length) / self._root_weights)
+
+    def _to_image(self, rows: np.ndarray) -> np.ndarray:
+        spectrum = np.zeros(self.shape, np.complex64)
+        spectrum.reshape(-1, self._row_length)[self._uncentred] = rows
+        return scipy.fft.ifftn(spectrum, axes=self._axes, norm="ortho", overwrite_x=True)
+
+
+def _centring(size: int) -> np.ndarray:
+    """What a centred spectrum is multiplied by to become that of the same image under a plain FFT."""
+    return np.exp(-2j * np.pi * (size // 2) * (np.arange(size) - size // 2) / size).astype(np.complex64)
+
+
+class CartesianEncoding:
+    """An `Encoding` whose samples are (coil, sample), with the contrasts one after another.
+
+    Args:
+        maps: complex (set, coil, y, x). The sets of a pixel are orthogonal, with norms of at most 1.
+        weights: (contrast, ky, kx) from 0 to 1; with kx of length 1, whole lines are sampled.
+    """
+
+    def __init__(self, maps: np.ndarray, weights: np.ndarray) -> None:
+        sets, self.coils, height, width = maps.shape
+        if (weights == weights[..., :1]).all():
+            weights = weights[..., :1]
+        self.image_shape = (len(weights), sets, height, width)
+        self.normal = NormalOperator(maps, weights)
+        self.samplings = [Sampling(one, (height, width)) for one in weights]
+
+    @cached_property
+    def ranges(self) -> list[slice]:
+        """Where each contrast lies among the samples."""
+        ends = np.cumsum([sampling.size for sampling in self.samplings]).tolist()
+        return [slice(end - sampling.size, end) for end, sampling in zip(ends, self.samplings, strict=True)]
+
+    def from_kspace(self, kspace: np.ndarray, mixing: np.ndarray | None = None) -> np.ndarray:
+        """The weighted samples of centred k-space (contrast, coil, ky, kx), after `mixing` (new coil, coil)."""
+        parts = []
+        for contrast, sampling in zip(kspace, self.samplings, strict=True):
+            acquired = sampling.acquired(contrast)
+            acquired = acquired if mixing is None else mixing.astype(np.result_type(acquired, np.complex64)) @ acquired
+            parts.append(sampling.from_kspace(acquired.astype(np.complex64, copy=False)))
+        return np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
+
+    def forward(self, image: np.ndarray) -> np.ndarray:
+        samples = np.empty((self.coils, self.ranges[-1].stop), np.complex64)
+
+        def encode(pair: tuple[int, ...]) -> None:
+            contrast, coil = pair
+            coil_image = self.normal.coil_image(image[contrast], coil)
+            samples[coil, self.ranges[contrast]] = self.samplings[contrast].forward(coil_image)
+
+        parallel.each(encode, np.ndindex(len(image), self.coils))
+        return samples
+
+    def adjoint(self, samples: np.ndarray) -> np.ndarray:
+        image = np.zeros(self.image_shape, np.complex64)
+        for contrast, (sampling, part) in enumerate(zip(self.samplings, self.ranges, strict=True)):
+            for coil in range(self.coils):
+                self.normal.add_coil(image[contrast], coil, sampling.adjoint(samples[coil, part]))
+        return image
+
+
+def cartesian_problem(
+    kspace: np.ndarray, mask: np.ndarray, maps: np.ndarray, mixing: np.ndarray | None = None
+) -> Problem:
+    """The problem for k-space (contrast, coil, ky, kx) whose noise, after `mixing` (new coil, coil), has deviation 1.
+
+    `mask` broadcasts to (contrast, ky, kx). Where it counts averages, the noise is that of the most averaged sample.
+    Lines that all lack the same ends, as with an asymmetric echo, count as whole lines that end in zeros.
+    """
+    counts = np.broadcast_to(mask, (len(kspace), *kspace.shape[2:]))
+    acquired = np.count_nonzero(counts)
+    weights = compact(counts).astype(np.float32)
+    weights /= weights.max()
+    columns = encoded_box(weights.any(axis=0))[1]
+    if (weights[..., columns] == weights[..., columns][..., :1]).all():
+        if columns.stop - columns.start < weights.shape[2]:
+            kspace = np.where(counts[:, None] > 0, kspace, 0)
+        weights = weights[..., columns][..., :1]
+    weights = np.broadcast_to(weights, (*counts.shape[:2], weights.shape[2]))
+    encoding = CartesianEncoding(maps, weights)
+    return Problem(encoding, encoding.from_kspace(kspace, mixing), acquired * encoding.coils, float(weights.mean()))

@@ -1,0 +1,186 @@
+"""ESPIRiT sensitivities (Uecker et al., Magn Reson Med 71:990, 2014).
+
+Patches of multi-coil k-space lie in a subspace. Projecting every patch onto it is a convolution, which in the image is
+one coil-by-coil matrix for each pixel. The sensitivities are its eigenvectors of eigenvalue 1.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.lib.stride_tricks import sliding_window_view
+
+from recon_core import parallel
+from recon_core.jit import kernel, part
+from recon_core.simd import (
+    LANES,
+    aligned_zeros,
+    complex_lanes,
+    conjugate,
+    load,
+    load_planar,
+    maximum,
+    minimum,
+    real_lanes,
+    root,
+    squared,
+    store,
+)
+from recon_core.tiles import STEP, from_tiles
+
+KERNEL = 6
+THRESHOLD = 0.02
+NOISE_MARGIN = 1.0
+FADE = (0.8, 0.9)
+FOLD = 0.95
+FOLD_SHARE = 0.02
+ROUNDS = 2
+
+
+def convolution(blocks: np.ndarray) -> np.ndarray:
+    """The ESPIRiT operator (coil, coil, 2 ky - 1, 2 kx - 1) from whitened calibration data (block, coil, ky, kx)."""
+    coils = blocks.shape[1]
+    height, width = (min(KERNEL, (size + 1) // 2) for size in blocks.shape[2:])
+    patches = sliding_window_view(blocks, (height, width), (2, 3)).transpose(0, 2, 3, 4, 5, 1)
+    patches = patches.reshape(-1, height * width * coils)
+    values, vectors = scipy.linalg.eigh(patches.T @ patches.conj())
+    edge = NOISE_MARGIN * (np.sqrt(patches.shape[0]) + np.sqrt(patches.shape[1])) ** 2
+    kept = vectors[:, values > min(max(THRESHOLD**2 * values[-1], edge), values[-1] * 0.01)]
+    projector = (kept @ kept.conj().T).reshape(height, width, coils, height, width, coils)
+    lags = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), np.complex64)
+    for y, x in np.ndindex(height, width):
+        lags[y : y + height, x : x + width] += projector[y, x, :, ::-1, ::-1].transpose(1, 2, 0, 3)
+    return lags.transpose(2, 3, 0, 1) / np.float32(height * width)
+
+
+def folds_over(lags: np.ndarray) -> bool:
+    """Whether a second eigenvalue reaches 1 in part of the image, as where anatomy wraps around."""
+    return bool(np.mean(_eigenvectors(lags, (32, 32), 1, np.ones(len(lags)), 4)[1][1] > FOLD) > FOLD_SHARE)
+
+
+def sensitivities(lags: np.ndarray, shape: tuple[int, ...], sets: int, virtual_coil: np.ndarray) -> np.ndarray:
+    """Maps (set, coil, y, x) with the phase of `virtual_coil`, faded out where their eigenvalue falls below 1."""
+    return from_tiles(_eigenvectors(lags, shape, sets, virtual_coil, ROUNDS)[0], shape[1])
+
+
+def _eigenvectors(
+    lags: np.ndarray, shape: tuple[int, ...], sets: int, virtual_coil: np.ndarray, rounds: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Tiled maps, and the two leading eigenvalues (2, tile, y, 8)."""
+    coils, (height, width) = len(lags), shape
+    tiles, reach = -(-width // LANES), lags.shape[3] // 2
+
+    # Opposite lags along x pair into a cosine and a sine, which halves the work for each pixel.
+    upper = lags[np.triu_indices(coils)]
+    ahead, behind = upper[..., reach + 1 :], upper[..., :reach][..., ::-1]
+    series = np.concatenate([upper[..., reach : reach + 1], ahead + behind, 1j * (ahead - behind)], axis=2)
+    angles = 2 * np.pi * np.outer(np.arange(1, reach + 1), np.arange(tiles * LANES) - width // 2) / width
+    waves = np.concatenate([np.ones((1, tiles * LANES)), np.cos(angles), np.sin(angles)]).astype(np.float32)
+    lag_y = np.arange(lags.shape[2]) - lags.shape[2] // 2
+    down = np.exp(2j * np.pi * np.outer(np.arange(height) - height // 2, lag_y) / height).astype(np.complex64)
+    rows = np.tensordot(down, series.astype(np.complex64), (1, 1))
+
+    maps, values = aligned_zeros((sets, coils, tiles, height, STEP)), aligned_zeros((2, tiles, height, LANES))
+    phase = virtual_coil.astype(np.complex64)
+    parallel.split(_march, tiles, rows, waves, phase, *FADE, rounds, maps, values)
+    return maps, values
+
+
+@part
+def _inner(vectors: np.ndarray, left: int, right: int, coils: int) -> Any:
+    total = complex_lanes(0, 0)
+    for at in range(0, coils * STEP, STEP):
+        total += conjugate(load_planar(vectors, left + at)) * load_planar(vectors, right + at)
+    return total
+
+
+@part
+def _refine(matrix: np.ndarray, vectors: np.ndarray, coils: int) -> Any:
+    """One subspace iteration with a Rayleigh-Ritz rotation, on two vectors followed by room for two more."""
+    size = coils * STEP
+    for row in range(coils):
+        first = second = complex_lanes(0, 0)
+        for at in range(0, size, STEP):
+            entry = load_planar(matrix, row * size + at)
+            first += entry * load_planar(vectors, at)
+            second += entry * load_planar(vectors, size + at)
+        store(vectors, 2 * size + row * STEP, first)
+        store(vectors, 3 * size + row * STEP, second)
+
+    a, d = _inner(vectors, size * 0, 2 * size, coils).real, _inner(vectors, size, 3 * size, coils).real
+    b = _inner(vectors, size, 2 * size, coils) + 1e-9
+    spread = root(squared(b) + squared((a - d) * 0.5))
+    # (p, b) and (b*, q) are both along the leading eigenvector, and one of them is never small.
+    p, q = spread + (a - d) * 0.5, spread - (a - d) * 0.5
+    unit = b / root(squared(b) + 1e-30)
+    cosine, sine = root(maximum(p, 0) / (p + q)), unit * root(maximum(q, 0) / (p + q))
+    for at in range(0, size, STEP):
+        first, second = load_planar(vectors, 2 * size + at), load_planar(vectors, 3 * size + at)
+        # A little of the old vectors keeps the pair independent where the matrix has rank one or none.
+        first, second = first + load_planar(vectors, at) * 1e-3, second + load_planar(vectors, size + at) * 1e-3
+        store(vectors, at, first * cosine + second * sine)
+        store(vectors, size + at, second * cosine - first * conjugate(sine))
+    _orthonormalize(vectors, coils)
+    return (a + d) * 0.5 + spread, (a + d) * 0.5 - spread
+
+
+@part
+def _orthonormalize(vectors: np.ndarray, coils: int) -> None:
+    size = coils * STEP
+    for start in (0, size):
+        overlap = _inner(vectors, size * 0, size, coils) if start else complex_lanes(0, 0)
+        norm = real_lanes(1e-30)
+        for at in range(0, size, STEP):
+            value = load_planar(vectors, start + at) - load_planar(vectors, at) * overlap
+            store(vectors, start + at, value)
+            norm += squared(value)
+        scale = 1 / root(norm)
+        for at in range(start, start + size, STEP):
+            store(vectors, at, load_planar(vectors, at) * scale)
+
+
+@kernel
+def _march(
+    rows: np.ndarray,
+    waves: np.ndarray,
+    virtual_coil: np.ndarray,
+    faded: float,
+    full: float,
+    rounds: int,
+    maps: np.ndarray,
+    values: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Go down each tile, starting each row's iteration from the eigenvectors of the row above."""
+    sets, coils, tiles, height, _ = maps.shape
+    size = coils * STEP
+    matrix, vectors = np.empty(coils * size, np.float32), np.empty(4 * size, np.float32)
+    for tile in range(start, stop):
+        for coil in range(coils):
+            store(vectors, coil * STEP, complex_lanes(1, np.sin(coil)))
+            store(vectors, size + coil * STEP, complex_lanes(np.cos(2 * coil), coil % 2))
+        _orthonormalize(vectors, coils)
+        for y in range(height):
+            pair = 0
+            for row in range(coils):
+                for column in range(row, coils):
+                    entry = complex_lanes(0, 0)
+                    for term in range(len(waves)):
+                        entry += load(waves, (term * tiles + tile) * LANES) * rows[y, pair, term]
+                    store(matrix, column * size + row * STEP, conjugate(entry))
+                    store(matrix, row * size + column * STEP, entry)
+                    pair += 1
+            for _ in range(rounds if y else 30):
+                eigenvalues = _refine(matrix, vectors, coils)
+            for index in range(2):
+                store(values, ((index * tiles + tile) * height + y) * LANES, eigenvalues[index])
+            for index in range(sets):
+                seen = complex_lanes(1e-12, 0)
+                for coil in range(coils):
+                    seen += conjugate(load_planar(vectors, index * size + coil * STEP)) * virtual_coil[coil]
+                weight = minimum(maximum((eigenvalues[index] - faded) / (full - faded), 0), 1)
+                factor = seen * (weight / root(squared(seen) + 1e-30))
+                for coil in range(coils):
+                    at = (((index * coils + coil) * tiles + tile) * height + y) * STEP
+                    store(maps, at, load_planar(vectors, index * size + coil * STEP) * factor)

@@ -1,0 +1,50 @@
+"""What a sampling mask implies: the region that was encoded, whether it has gaps, and its calibration block."""
+
+from itertools import cycle
+
+import numpy as np
+
+
+def encoded_box(sampled: np.ndarray) -> tuple[slice, ...]:
+    """The part of the grid that a boolean mask ([kz,] ky, kx) was meant to cover.
+
+    An empty margin that is wider than the gaps between samples is partial Fourier or low resolution, and lies outside.
+    """
+    box = []
+    for axis, size in enumerate(sampled.shape):
+        used = np.flatnonzero(sampled.any(axis=tuple(other for other in range(sampled.ndim) if other != axis)))
+        gap = np.diff(used).max(initial=1) - 1
+        box.append(slice(used[0] if used[0] > gap else 0, used[-1] + 1 if size - 1 - used[-1] > gap else size))
+    return tuple(box)
+
+
+def needs_solver(mask: np.ndarray) -> bool:
+    """Whether a mask (contrast, [kz,] ky, kx) or (ky, kx) has gaps. Zero padding around a full box is not a gap."""
+    sampled = compact(np.asarray(mask)) > 0
+    contrasts = sampled[None] if sampled.ndim <= 2 else sampled
+    return not all(one.any() and one[encoded_box(one)].all() for one in contrasts)
+
+
+def compact(array: np.ndarray) -> np.ndarray:
+    """Undo broadcasting: axes that only repeat one value in memory get length 1."""
+    return array[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in array.strides)]
+
+
+def calibration_block(sampled: np.ndarray, largest: tuple[int, ...]) -> tuple[slice, ...]:
+    """Grow a fully sampled box of at most `largest` samples from the centre of a boolean mask. It may be empty."""
+    box = [slice(size // 2, size // 2 + 1) for size in sampled.shape]
+    if not sampled[tuple(box)].all():
+        return (slice(0, 0),) * sampled.ndim
+    sides = [(axis, step) for step in (-1, 1) for axis in range(sampled.ndim)]
+    blocked: set[tuple[int, int]] = set()
+    for axis, step in cycle(sides):
+        if len(blocked) == len(sides):
+            break
+        start, stop = box[axis].start, box[axis].stop
+        edge = start - 1 if step < 0 else stop
+        face = (*box[:axis], edge, *box[axis + 1 :])
+        if stop - start < largest[axis] and 0 <= edge < sampled.shape[axis] and sampled[face].all():
+            box[axis] = slice(min(start, edge), max(stop, edge + 1))
+        else:
+            blocked.add((axis, step))
+    return tuple(box)

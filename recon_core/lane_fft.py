@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.tuple import tuple_setitem
 
 from recon_core.jit import part
 from recon_core.simd import LANES, complex_lanes, load_planar, store, times_minus_i
@@ -32,17 +33,15 @@ class Schedule(NamedTuple):
 
 
 def radices(length: int) -> list[int]:
-    """Factors of `length`, in the order of the passes. The last pass needs no twiddles, so the cheapest come first."""
-    twos = (length & -length).bit_length() - 1
-    fours = {0: 0, 1: 2, 2: 1}[twos % 3]
-    factors = [2] if twos == 1 else [4] * fours + [8] * ((twos - 2 * fours) // 3)
-    rest, prime = length >> twos, 3
-    while rest > 1:
-        while rest % prime == 0:
-            factors.append(prime)
-            rest //= prime
-        prime += 2
-    return sorted(factors)
+    """Factors of `length`, in the order of the passes. Radix 8 would spill registers and take twice as long."""
+    factors, rest = [], length
+    for radix in (4, *range(2, length + 1)):
+        while rest % radix == 0:
+            factors.append(radix)
+            rest //= radix
+        if rest == 1:
+            break
+    return factors
 
 
 def cost(length: int) -> float:
@@ -50,7 +49,7 @@ def cost(length: int) -> float:
     factors = radices(length)
     if max(factors, default=1) > LARGEST_RADIX:
         return np.inf
-    return length * (1.5 + sum({2: 0.8, 3: 1, 4: 1, 5: 1.4, 8: 1.5}.get(radix, 1.2 + radix / 5) for radix in factors))
+    return length * (1.5 + sum({2: 0.7, 3: 0.9, 4: 1, 5: 1.2}.get(radix, 1.5 + radix / 4) for radix in factors))
 
 
 @lru_cache(maxsize=64)
@@ -95,24 +94,13 @@ def _dft5(x: Any) -> Any:
     return x[0] + a + b, even1 + odd1, even2 + odd2, even2 - odd2, even1 - odd1
 
 
-@part
-def _dft8(x: Any) -> Any:
-    even, odd = _dft4((x[0], x[2], x[4], x[6])), _dft4((x[1], x[3], x[5], x[7]))
-    a, c = odd[0], times_minus_i(odd[2])
-    b, d = (times_minus_i(odd[1]) + odd[1]) * 0.7071067811865476, (times_minus_i(odd[3]) - odd[3]) * 0.7071067811865476
-    return even[0] + a, even[1] + b, even[2] + c, even[3] + d, even[0] - a, even[1] - b, even[2] - c, even[3] - d
-
-
-def _fixed_pass(radix: int, dft: Any) -> Any:
+def _fixed_pass(radix: int, dft: Any, repeat: Any) -> Any:
     """A pass whose radix is a constant, so that its loops unroll and its values stay in registers."""
-    from numba.cpython.unsafe.tuple import tuple_setitem
-
-    zeros = {2: _two, 3: _three, 4: _four, 5: _five, 8: _eight}[radix]
 
     @part
     def run(line: np.ndarray, length: int, stride: int, twiddles: np.ndarray, first: int, in_time: bool) -> None:
         gap = stride * STEP
-        x = zeros(complex_lanes(0, 0))
+        x = repeat(complex_lanes(0, 0))
         for block in range(0, length, radix * stride):
             for offset in range(stride):
                 at, twiddle = (block + offset) * STEP, np.uint64(first + (offset + 1) * radix)
@@ -131,13 +119,10 @@ def _fixed_pass(radix: int, dft: Any) -> Any:
     return run
 
 
-_two = part(lambda x: (x, x))
-_three = part(lambda x: (x, x, x))
-_four = part(lambda x: (x, x, x, x))
-_five = part(lambda x: (x, x, x, x, x))
-_eight = part(lambda x: (x, x, x, x, x, x, x, x))
-_pass2, _pass3, _pass4 = _fixed_pass(2, _dft2), _fixed_pass(3, _dft3), _fixed_pass(4, _dft4)
-_pass5, _pass8 = _fixed_pass(5, _dft5), _fixed_pass(8, _dft8)
+_pass2 = _fixed_pass(2, _dft2, part(lambda x: (x, x)))
+_pass3 = _fixed_pass(3, _dft3, part(lambda x: (x, x, x)))
+_pass4 = _fixed_pass(4, _dft4, part(lambda x: (x, x, x, x)))
+_pass5 = _fixed_pass(5, _dft5, part(lambda x: (x, x, x, x, x)))
 
 
 @part
@@ -185,9 +170,7 @@ def transform(line: np.ndarray, plan: Schedule, in_time: bool) -> None:
     for number in range(count):
         row = count - 1 - number if in_time else number
         radix, stride, first = plan.passes[row, 0], plan.passes[row, 1], plan.passes[row, 2]
-        if radix == 8:
-            _pass8(line, length, stride, twiddles, first, in_time)
-        elif radix == 4:
+        if radix == 4:
             _pass4(line, length, stride, twiddles, first, in_time)
         elif radix == 5:
             _pass5(line, length, stride, twiddles, first, in_time)

@@ -89,7 +89,7 @@ def _open(path: str, stack: ExitStack, warn: Callable[[str], None]) -> Source:
     elif len(files := input_files(path)) == 2:
         from pipelines.readers.cfl import open_cfl
 
-        return open_cfl(stack.enter_context(files[0].open("rb")), files[1])
+        return open_cfl(stack.enter_context(files[0].open("rb")), files[1], warn)
     else:
         file = stack.enter_context(files[0].open("rb"))
 
@@ -102,7 +102,7 @@ def _open(path: str, stack: ExitStack, warn: Callable[[str], None]) -> Source:
         start = file.read(1024)
         file.seek(0)
         if not is_stream(start):
-            return _open_container(file, start, stack)
+            return _open_container(file, start, stack, warn)
     from pipelines.readers.stream import open_stream
 
     return open_stream(file, warn)
@@ -115,15 +115,15 @@ def _copy_of_pipe(pipe: Any, stack: ExitStack) -> Any:
     return copy
 
 
-def _open_container(file: Any, start: bytes, stack: ExitStack) -> Source:
+def _open_container(file: Any, start: bytes, stack: ExitStack, warn: Callable[[str], None]) -> Source:
     if _HDF5 in (start[:8], start[512:520]) and not start.startswith(b"MATLAB"):
         from pipelines.readers.hdf5 import open_hdf5
 
-        return stack.enter_context(open_hdf5(file))
+        return stack.enter_context(open_hdf5(file, warn))
     if start.startswith(_NPY):
         from pipelines.readers.npy import open_npy
 
-        return open_npy(file)
+        return open_npy(file, warn)
     hint = next((hint for magic, hint in _MISTAKES.items() if start.startswith(magic)), None)
     if start[128:132] == b"DICM":
         hint = "It is a DICOM file, which holds images and no k-space."

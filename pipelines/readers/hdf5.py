@@ -1,7 +1,7 @@
 """Reads ISMRMRD HDF5 in blocks of bounded size, which is many times faster than one readout at a time."""
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,14 +21,14 @@ _CACHE_BYTES = 2 << 20
 
 
 @contextmanager
-def open_hdf5(file: Any) -> Iterator[Source]:
+def open_hdf5(file: Any, warn: Callable[[str], None]) -> Iterator[Source]:
     """Open the scan in a binary file. Given a file and not its name, HDF5 takes no lock and heeds none."""
     with _intact():
         root = h5py.File(file, "r")
     with root:
         with _intact():
             _bound_cache(root)
-            source = _find_scan(root)
+            source = _find_scan(root, warn)
         yield source
 
 
@@ -52,12 +52,12 @@ def _bound_cache(root: h5py.File) -> None:
     root.id.set_mdc_config(config)
 
 
-def _find_scan(root: h5py.File) -> Source:
+def _find_scan(root: h5py.File, warn: Callable[[str], None]) -> Source:
     groups = _scan_groups(root, depth=3)
     if not groups and isinstance(root.get("kspace"), h5py.Dataset):
         from pipelines.readers.fastmri import open_fastmri
 
-        return open_fastmri(root)
+        return open_fastmri(root, _text(root["ismrmrd_header"]) if "ismrmrd_header" in root else None, warn)
     if not groups:
         if any(str(name).startswith("image") for group in _children(root) for name in group):
             raise InputError("It holds images and no readouts. Give the raw file that they were made from.")
@@ -69,10 +69,10 @@ def _find_scan(root: h5py.File) -> Source:
         raise InputError(f"It holds several scans ({names}) and none named /dataset. Copy one out with h5copy.")
     if not isinstance(group.get("xml"), h5py.Dataset):
         raise InputError(f"It has readouts but no header: {group.name}/xml is missing.")
-    return Source("ISMRMRD HDF5", parse_header(read_text(group["xml"])), lambda: _messages(group))
+    return Source("ISMRMRD HDF5", parse_header(_text(group["xml"])), lambda: _messages(group))
 
 
-def read_text(dataset: h5py.Dataset) -> bytes:
+def _text(dataset: h5py.Dataset) -> bytes:
     """A string, whether it was stored as a scalar, a list of one, or an array of bytes."""
     values = np.asarray(dataset[()]).ravel()
     return values.tobytes() if values.dtype.itemsize == 1 else b"".join(map(bytes, values[:1]))

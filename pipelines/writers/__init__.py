@@ -1,4 +1,7 @@
-"""Writes images in the format that the output's name asks for. Each format is a module with one function, `save`."""
+"""Writes images in the format that the output's name asks for. Each format is a module with a function `save`.
+
+`save(shelf, path)` returns the files that it wrote, `path` first.
+"""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
@@ -49,10 +52,11 @@ def open_output(
     with staged(path, inputs, folder=format == "dicom") as draft, Shelf(draft.parent, path, header, warn) as shelf:
         yield shelf
         with writing(path):
-            shelf.files = [path.parent / file.name for file in _module(format).save(shelf, draft)]
+            writer = import_module(f"{__name__}.{format}")
+            names = [file.name for file in writer.save(shelf, draft)]
     if format == "dicom":
-        shelf.files = [path]
-        _module(format).remove_stale(path, shelf)
+        writer.remove_stale(path, names)
+    shelf.files = [path] if format == "dicom" else [path, *(path.with_name(name) for name in names[1:])]
 
 
 def output_format(path: str | Path, format: str | None = None) -> str:
@@ -84,7 +88,3 @@ def _known_format(text: str) -> str:
     if name not in FORMATS:
         raise unknown_name("format", text, FORMATS)
     return name
-
-
-def _module(format: str):  # type: ignore[no-untyped-def]  # noqa: ANN202
-    return import_module(f"{__name__}.{format}")

@@ -2,9 +2,8 @@
 
 from xml.etree.ElementTree import Element, SubElement, tostring
 
-from defusedxml import ElementTree
-
 from gadgets.mrd.header import Header, parse_header
+from gadgets.mrd.header_xml import read_xml
 
 # Free text and measurement IDs are left out too: names get typed into one, and converters build the other from IDs.
 _KEPT = {
@@ -27,13 +26,13 @@ _KEPT = {
 def anonymous(header: Header) -> Header:
     """`header` with no patient, study, dates, identifiers, site or free text."""
     root = Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
-    _copy_kept(ElementTree.fromstring(header.xml), root, "", kept=False)
+    _copy_kept(read_xml(header.xml, [])[1], root, "", kept=False)
     return parse_header(tostring(root, encoding="unicode"))
 
 
 def _copy_kept(source: Element, target: Element, prefix: str, kept: bool) -> None:
     for child in source:
-        tag = child.tag.rpartition("}")[2]
+        tag = child.tag
         keep = (kept or prefix + tag in _KEPT) and tag != "comment" and not _names_patient(child)
         copy = SubElement(target, tag)
         copy.text = child.text if keep else None
@@ -45,5 +44,5 @@ def _copy_kept(source: Element, target: Element, prefix: str, kept: bool) -> Non
 
 def _names_patient(element: Element) -> bool:
     """Whether a numeric user parameter is about the person, as PatientID or SubjectAge would be."""
-    name = (element.findtext("{*}name") or "").lower()
+    name = (element.findtext("name") or "").lower()
     return any(word in name for word in ("patient", "subject", "birth", "study", "accession"))

@@ -76,7 +76,7 @@ class Shelf:
         return pixels
 
     def series(self) -> dict[str, list[Entry]]:
-        """The entries by series, under names fit for files. Images of another size or type get a series of their own."""
+        """The entries by series, under names fit for files. Another size or type makes another series."""
         groups: dict[tuple, list[Entry]] = {}
         for entry in sorted(self.entries, key=lambda entry: entry.head.image_series_index):
             groups.setdefault((entry.head.image_series_index, entry.shape, entry.dtype), []).append(entry)

@@ -1,0 +1,71 @@
+"""NIfTI-1 volumes (x, y, z[, frame]) in scanner coordinates, with slices sorted along their normal."""
+
+import gzip
+import json
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+
+from pipelines.writers.geometry import Stack, affine_of, slice_affines, stacks
+from pipelines.writers.layout import FRAME_COUNTERS, Grid, provenance, series_files, tagged
+from pipelines.writers.shelf import Entry, Shelf
+from recon_core import InputError, __version__
+
+_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_LONGEST_AXIS = 32767
+
+
+def save(shelf: Shelf, path: Path) -> list[Path]:
+    written = []
+    for name, entries in series_files(shelf, path):
+        found = stacks(slice_affines(entries, shelf.warn), entries[0].shape[1:])
+        if len(found) > 1:
+            shelf.warn(f"The slices are not parallel and evenly spaced, so they were written as {len(found)} volumes.")
+        if _moves(entries):
+            shelf.warn("Slices move between frames, and NIfTI keeps only the first position. DICOM and .h5 keep all.")
+        for number, stack in enumerate(found, start=1):
+            written.append(name if number == 1 else tagged(name, f"stack{number}"))
+            _save_stack(shelf, [entry for entry in entries if entry.head.slice in stack.slices], stack, written[-1])
+    return written
+
+
+def _moves(entries: list[Entry]) -> bool:
+    seen = {entry.head.slice: affine_of(entry) for entry in entries}
+    return not all(np.allclose(affine_of(entry), seen[entry.head.slice], atol=0.01) for entry in entries)
+
+
+def _save_stack(shelf: Shelf, entries: list[Entry], stack: Stack, path: Path) -> None:
+    """Written image by image, so that the volume is never in memory."""
+    grid = Grid(shelf, entries, (*FRAME_COUNTERS, "slice"))
+    channels, z, y, x = entries[0].shape
+    frames = list(product(product(*grid.values[:-1]), range(channels)))
+    shape = (x, y, z * len(stack.slices), *([len(frames)] if len(frames) > 1 else []))
+    if max(shape) > _LONGEST_AXIS:
+        raise InputError(f"NIfTI cannot hold the shape {shape}: an axis ends at {_LONGEST_AXIS}. Write .h5 or .npy.")
+    axes = {name: values for name, values in zip(FRAME_COUNTERS, grid.values, strict=False) if len(values) > 1}
+    record = {"version": 1, "slices": stack.slices, "frames": axes, "channels": channels, **provenance(entries)}
+    header = _header(shape, entries[0].dtype, stack.affine, record)
+
+    file: Any = gzip.GzipFile(path, "wb", 1, mtime=0) if path.name.lower().endswith(".gz") else path.open("wb")
+    with file:
+        header.write_to(file)
+        file.write(bytes(header.get_data_offset() - file.tell()))
+        for (frame, channel), number in product(frames, stack.slices):
+            file.write(grid.pixels((*frame, number), channel).tobytes())
+
+
+def _header(shape: tuple[int, ...], dtype: np.dtype, affine: np.ndarray, record: dict) -> nibabel.Nifti1Header:
+    header = nibabel.Nifti1Header()
+    header.set_data_shape(shape)
+    header.set_data_dtype(dtype)
+    header.set_qform(_LPS_TO_RAS @ affine, "scanner")
+    header.set_sform(_LPS_TO_RAS @ affine, "scanner")
+    header.set_xyzt_units("mm")
+    header.set_dim_info(freq=0, phase=1, slice=2)
+    header.set_slope_inter(1, 0)
+    header["descrip"] = f"Sparsetron {__version__}"
+    header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", json.dumps(record).encode()))
+    return header

@@ -10,6 +10,7 @@ from gadgets.mrd.messages import AcquisitionHeader, Flag
 from recon_core.errors import InputError
 
 MAX_COILS = 256
+MAX_TRAJECTORY_AXES = 64  # Field cameras store their higher-order terms here.
 MAX_TEXT_BYTES = 16 << 20
 MAX_MESSAGE_BYTES = 256 << 30  # A 512³ buffer of 128 coils is half of this. A server lowers it to its memory limit.
 
@@ -73,4 +74,6 @@ def check_readout(head: AcquisitionHeader) -> AcquisitionHeader:
         raise ProtocolError("The readouts are compressed. Send them uncompressed (without the client's -P, -T or -Z).")
     if head.active_channels > MAX_COILS:
         raise ProtocolError(f"A readout has active_channels = {head.active_channels}; the limit is {MAX_COILS} coils.")
+    if (axes := head.trajectory_dimensions) > MAX_TRAJECTORY_AXES:
+        raise ProtocolError(f"A readout has trajectory_dimensions = {axes}; the limit is {MAX_TRAJECTORY_AXES}.")
     return head

@@ -1,12 +1,54 @@
 """The messages that pass between our own stages, once readouts have been gathered."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gadgets.mrd.header import EncodingSpace
 from gadgets.mrd.messages import AcquisitionHeader
 from recon_core import Reconstruction
+
+if TYPE_CHECKING:
+    from gadgets.coil_maps import CoilMaps
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The centre of k-space of one slice or volume, from which its coil maps are estimated.
+
+    Attributes:
+        data: complex64 (contrast, coil, [kz,] ky, kx), centred, and only as large as it needs to be.
+        mask: bool (contrast, [kz,] ky, kx).
+        head: One of its readouts, which names the slice and the encoding space.
+        separate: It comes from a scan of its own, and none of its lines are in the imaging data.
+    """
+
+    data: np.ndarray
+    mask: np.ndarray
+    head: AcquisitionHeader
+    separate: bool = False
+
+
+@dataclass(frozen=True)
+class KSpace:
+    """All contrasts of one Cartesian slice or volume, for one phase, repetition and set.
+
+    Attributes:
+        data: complex64 (contrast, coil, [kz,] ky, kx) on `space.encoded`, the mean over averages.
+        mask: (contrast, [kz,] ky, kx or 1): bool, or the count of averages.
+        heads: For each contrast, the readout that gives the image its geometry and counters.
+        space: The grids, as repaired from the data.
+        maps: Set by the calibrating gadget. Without them the solver calibrates from `data`.
+        phase_anchor: Set by the calibrating gadget: coil weights that define zero phase for the whole scan.
+    """
+
+    data: np.ndarray
+    mask: np.ndarray
+    heads: tuple[AcquisitionHeader, ...]
+    space: EncodingSpace
+    maps: "CoilMaps | None" = None
+    phase_anchor: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -30,8 +72,22 @@ class Frame:
 
 @dataclass(frozen=True)
 class Solution:
-    """A solved slice or volume on the grid `space.encoded`, with one of `heads` for each contrast."""
+    """A solved slice or volume on the grid `space.encoded`, with one of `heads` for each contrast.
+
+    Attributes:
+        mask: That of the `KSpace`. None for off-grid data, and once the image has left the encoded grid.
+        repairs, warnings: Those of the scan up to the moment that this slice was complete.
+    """
 
     result: Reconstruction
     heads: tuple[AcquisitionHeader, ...]
     space: EncodingSpace
+    mask: np.ndarray | None = None
+    repairs: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def describe(head: AcquisitionHeader) -> str:
+    """Names a slice for the user, such as "slice 3, repetition 1"."""
+    counters = {"phase": head.phase, "repetition": head.repetition, "set": head.set, "space": head.encoding_space_ref}
+    return ", ".join([f"slice {head.slice}", *(f"{name} {value}" for name, value in counters.items() if value)])

@@ -1,11 +1,13 @@
 """What was found, repaired and chosen during one scan. It holds no patient details."""
 
 import logging
+import threading
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 log = logging.getLogger("sparsetron")
+_clock_lock = threading.Lock()
 
 
 @dataclass
@@ -33,6 +35,10 @@ class Journal:
 
     def warn(self, text: str) -> None:
         self._record(self.warnings, logging.WARNING, text)
+
+    def spend(self, stage: str, seconds: float) -> None:
+        with _clock_lock:
+            self.seconds[stage] = self.seconds.get(stage, 0.0) + seconds
 
     def _record(self, entries: list[str], level: int, text: str) -> None:
         if text not in entries:

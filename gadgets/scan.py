@@ -10,6 +10,9 @@ from gadgets.journal import Journal
 from gadgets.mrd.header import Header
 from gadgets.settings import Settings
 
+# Gadgetron's convention: unit deviation in each of the real and imaginary parts.
+WHITE_LEVEL = 2**0.5
+
 
 @dataclass(frozen=True)
 class NoiseScan:
@@ -31,6 +34,10 @@ class Scan:
         executor: Where solves run, if not in this process.
         progress: Told the work done and the work expected, as fractions of images.
         observer: Shown every message that any stage sends on. The report draws on it.
+        noise_level: Deviation of one complex sample, set by the whitening gadget once the readouts are white.
+        memory_limit: Bytes that the process may need for this scan; by default what the machine or container has.
+        predicted_memory: The most that the buffering gadget has predicted so far, in bytes.
+        solves_at_once: How many slices to keep in flight on `executor`.
     """
 
     header: Header
@@ -41,6 +48,15 @@ class Scan:
     executor: Executor | None = None
     progress: Callable[[float, float], None] | None = None
     observer: Callable[[object], None] | None = None
+    noise_level: float | None = None
+    memory_limit: float | None = None
+    predicted_memory: int = 0
+    solves_at_once: int = 8
+
+    @property
+    def known_noise(self) -> float | None:
+        """`noise_level`, also in a chain that leaves the whitening to a gadget upstream."""
+        return WHITE_LEVEL if self.settings.whitened else self.noise_level
 
 
 Gadget = Callable[[Iterable[object], Scan], Iterator[object]]

@@ -37,7 +37,8 @@ class Limit:
 class EncodingSpace:
     """One `<encoding>`.
 
-    `limits` is keyed by the counter's name in `AcquisitionHeader`, and lacks those not stated. `acceleration` is (z, y).
+    `limits` is keyed by the counter's name in `AcquisitionHeader`, and lacks those not stated.
+    `acceleration` is (z, y).
     """
 
     encoded: Space

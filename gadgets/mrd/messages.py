@@ -101,12 +101,14 @@ class Acquisition:
         data: complex64 (coil, sample).
         trajectory: float32 (sample, dimension), if the readout has one.
         purpose: Set by the sorting gadget. It does not travel over the wire.
+        field_of_view: The millimetres that the readout resolves, set by the aligning gadget. Nor does this.
     """
 
     head: AcquisitionHeader
     data: np.ndarray
     trajectory: np.ndarray | None = None
     purpose: Purpose | None = None
+    field_of_view: float | None = None
 
 
 class ImageType:

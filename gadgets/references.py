@@ -1,0 +1,74 @@
+"""Finds calibration data in imaging data, and compares one reference with another."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gadgets.batches import KSpace, Reference
+from gadgets.lines import dense_width
+from gadgets.slab import REFERENCE_LINES
+from recon_core.fourier import centred, resize
+
+_UNCHANGED = 0.005  # Of the energy: a shift of a fraction of a pixel, or a few per cent of drift.
+
+
+def centre_of(kspace: KSpace) -> Reference:
+    """The central lines of imaging data, whether or not they are dense. It shares their memory."""
+    middle = (..., *(centred(size, min(size, REFERENCE_LINES)) for size in kspace.data.shape[2:-1]), slice(None))
+    data = kspace.data[middle]
+    return Reference(data, np.broadcast_to(kspace.mask[middle] > 0, (len(data), *data.shape[2:])), kspace.heads[0])
+
+
+def block_width(reference: Reference) -> int:
+    """Lines across the fully sampled centre, in the contrast that has the most."""
+    columns = centred(reference.mask.shape[-1], min(4, reference.mask.shape[-1]))
+    return max(dense_width(mask[..., columns].all(axis=-1)) for mask in reference.mask)
+
+
+def pool(references: Sequence[Reference], *, contrasts: bool = False) -> Reference:
+    """The mean of each line over the frames that have it, and with `contrasts` over those too."""
+    total = sum((reference.data for reference in references[1:]), references[0].data.copy())
+    count = np.sum([reference.mask for reference in references], axis=0, dtype=np.float32)
+    if contrasts:
+        total, count = total.sum(axis=0, keepdims=True), count.sum(axis=0, keepdims=True)
+    return Reference(total / np.maximum(count, 1)[:, None], count > 0, references[0].head)
+
+
+def unchanged(old: Reference, new: Reference, noise: float | None) -> bool:
+    """Whether `new` shows the same object under the same coils, so that the maps of `old` will serve."""
+    if old.data.shape != new.data.shape or not np.array_equal(old.mask, new.mask):
+        return False
+    before, after = (_core(reference, old.data.shape[2:]) for reference in (old, new))
+    expected = 2 * np.count_nonzero(before) * (noise or 0.0) ** 2
+    return bool(np.linalg.norm(after - before) ** 2 <= _UNCHANGED * np.linalg.norm(before) ** 2 + 1.2 * expected)
+
+
+def phase_anchor(reference: Reference) -> np.ndarray:
+    """The coil weights that gather the most signal, turned so that their sum is real."""
+    samples = np.moveaxis(_core(reference, reference.data.shape[2:])[0], 0, -1).reshape(-1, reference.data.shape[1])
+    weights = np.linalg.eigh(samples.T @ samples.conj())[1][:, -1]
+    return weights * np.exp(-1j * np.angle(weights.sum()))
+
+
+def is_sum_of_slices(imaging: Reference, own: Reference, others: Sequence[Reference]) -> bool:
+    """Whether imaging lines are explained by several slices of a separate reference scan together, and by no one."""
+    shape = (*(min(size, 8) for size in own.data.shape[2:-1]), min(own.data.shape[-1], 64))
+    slices = [own, *(other for other in others if other.data.shape == own.data.shape)]
+    if len(slices) < 2 or imaging.data.shape[-1] != own.data.shape[-1] or own.data.ndim != 4:
+        return False
+    lines = resize(imaging.data[0], shape).astype(np.complex128)
+    known = np.stack([resize(reference.data[0], shape) for reference in slices], axis=-1).astype(np.complex128)
+    alone, together, energy = np.zeros(len(slices)), 0.0, 0.0
+    for y in np.flatnonzero(lines.any(axis=(0, 2))):
+        # Line by line, since CAIPIRINHA gives each slice a phase that changes from one to the next.
+        line, columns = lines[:, y].ravel(), known[:, y].reshape(-1, len(slices))
+        power = np.linalg.norm(line) ** 2
+        energy += power
+        alone += power - np.abs(line @ columns.conj()) ** 2 / np.maximum(np.linalg.norm(columns, axis=0) ** 2, 1e-300)
+        together += np.linalg.norm(line - columns @ np.linalg.lstsq(columns, line, rcond=1e-3)[0]) ** 2
+    return bool(alone.min() > 0.05 * energy and together < 0.05 * alone.min())
+
+
+def _core(reference: Reference, shape: Sequence[int]) -> np.ndarray:
+    """The middle 16 samples of each axis, in double precision since raw data can be of any scale."""
+    return resize(reference.data, [min(size, 16) for size in shape]).astype(np.complex128)

@@ -1,0 +1,80 @@
+"""Recognises the scans that would give a plausible but wrong image, and refuses them by name."""
+
+import re
+
+from gadgets.mrd.header import EncodingSpace, Header
+from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag
+from recon_core import InputError
+
+_EPI = re.compile(r"(?i)(?<![a-z])(epi|ep2d|ep3d|grase|echo.?planar)(?![a-z])")
+_SPECTROSCOPY = re.compile(r"(?i)(?<![a-z])(spectro(scopy)?|svs|csi|mrsi?|press|s?laser)(?![a-z])")
+_MULTIBAND = re.compile(r"(?i)(multi_?band|sms|(?<![a-z])mb|slice_?acceleration)_?(factor)?$")
+
+
+def epi(evidence: str) -> InputError:
+    return InputError(
+        f"This is an EPI scan ({evidence}). EPI needs ghost correction and ramp regridding, which Sparsetron lacks. "
+        "Use an EPI chain, such as Gadgetron's."
+    )
+
+
+def simultaneous_multi_slice(evidence: str) -> InputError:
+    return InputError(
+        f"This is a simultaneous multi-slice (SMS, multiband) scan ({evidence}), whose slices Sparsetron cannot "
+        "separate. Use a reconstruction with slice-GRAPPA or SMS-SENSE."
+    )
+
+
+def spectroscopy(evidence: str) -> InputError:
+    return InputError(f"This is a spectroscopy scan ({evidence}), not an image. Use a spectroscopy tool.")
+
+
+def space_of(header: Header, head: AcquisitionHeader) -> EncodingSpace:
+    """The encoding space that a readout names."""
+    if head.encoding_space_ref >= len(header.encodings):
+        raise InputError(
+            f"A readout has encoding_space_ref = {head.encoding_space_ref}, but the header describes only "
+            f"{len(header.encodings)} encoding space(s). Add the missing <encoding>."
+        )
+    return header.encodings[head.encoding_space_ref]
+
+
+def check_space(header: Header, space: EncodingSpace) -> None:
+    """Refuse what the header itself gives away. Protocol names are free text, so they are not consulted."""
+    sequence = header.value("sequenceParameters/sequence_type")
+    ramp = space.trajectory_parameters.get("rampUpTime")
+    if space.trajectory == "epi":
+        raise epi("the header's trajectory says so")
+    if _EPI.search(sequence):
+        raise epi("the header's sequence_type says so")
+    if space.trajectory_identifier.endswith("EPI") and (ramp or not sequence):
+        raise epi("the header's trajectoryDescription says so")
+
+    factors = [value for name, value in header.user_parameters.items() if _MULTIBAND.search(name)]
+    factor = max([space.multiband_factor, *(value for value in factors if isinstance(value, float))])
+    if factor > 1:
+        raise simultaneous_multi_slice(f"the header gives a multiband factor of {factor:g}")
+
+    points = header.user_parameters.get("SpecVectorSize")
+    if _SPECTROSCOPY.search(sequence):
+        raise spectroscopy("the header's sequence_type says so")
+    if isinstance(points, float) and points > 1:
+        raise spectroscopy(f"the header gives SpecVectorSize = {points:g}")
+
+
+class EchoTrains:
+    """Tells EPI by its readouts: lines of one image that run both ways. A bipolar echo always runs the same way."""
+
+    def __init__(self) -> None:
+        self.first: dict[tuple[int, ...], tuple[int, int, int]] = {}
+
+    def check(self, readout: Acquisition) -> None:
+        head = readout.head
+        image = (head.encoding_space_ref, head.slice, head.contrast, head.phase, head.set, head.average)
+        image += (head.flags & Flag.CALIBRATION,)
+        direction, line = head.flags & Flag.REVERSE, head.kspace_encode_step_1
+        first = self.first.get(image)
+        if first is None or first[0] != head.repetition:
+            self.first[image] = (head.repetition, direction, line)
+        elif first[1] != direction and first[2] != line:
+            raise epi("the lines of one image are read in both directions")

@@ -1,0 +1,166 @@
+"""Solves slices, volumes and frames: several at once, in order, while the next ones are still arriving."""
+
+import math
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import recon_core
+from gadgets.ahead import Job, run_ahead
+from gadgets.batches import Frame, KSpace, Solution, describe
+from gadgets.memory import QUEUE_BYTES
+from gadgets.scan import Scan
+from recon_core import InputError, Reconstruction, SolveError
+from recon_core.fourier import to_image
+from recon_core.methods import method_parameters
+from recon_core.parallel import thread_count
+
+_EXTRAS = ("maps", "gfactor", "noise", "snr")
+
+
+class _Abandoned(BaseException):
+    """Ends a solve whose image nobody is waiting for any more."""
+
+
+def solve(messages: Iterable[object], scan: Scan) -> Iterator[object]:
+    """Turn each `KSpace` and `Frame` into a `Solution`. `messages` is consumed on another thread."""
+    solver = _Solver(scan)
+    workers = thread_count() if scan.executor is None else max(1, scan.solves_at_once)
+    waiting = workers if scan.executor is None else 1
+    jobs = map(solver.job, messages)
+    for message in run_ahead(jobs, workers, workers + waiting, QUEUE_BYTES, solver.stopped):
+        if isinstance(message, Solution):
+            solver.record(message)
+        yield message
+
+
+class _Solver:
+    def __init__(self, scan: Scan) -> None:
+        self.scan, self.stopped = scan, threading.Event()
+        self.lock = threading.Lock()
+        self.expected = sum(
+            math.prod(space.count(counter) for counter in ("slice", "contrast", "phase", "repetition", "set"))
+            for space in scan.header.encodings
+        )
+        self.submitted, self.done = 0, 0.0
+        self.slice_warnings: set[str] = set()
+
+    def job(self, message: object) -> object:
+        if not isinstance(message, KSpace | Frame):
+            return message
+        if not self.submitted:
+            method_parameters(self.scan.settings.method, self._options()["parameters"])
+        self.submitted += len(message.heads)
+        # Taken now, on the thread that writes them, so that an image's record does not depend on the pace.
+        journal = self.scan.journal
+        notes = tuple(journal.repairs), tuple(text for text in journal.warnings[:] if text not in self.slice_warnings)
+        size = message.data.nbytes if isinstance(message, KSpace) else message.samples.nbytes
+        return Job(partial(self._run, message, *notes), size)
+
+    def record(self, solution: Solution) -> None:
+        result, journal = solution.result, self.scan.journal
+        journal.facts["method"] = result.method
+        if result.iterations:
+            journal.facts["maps"] = f"{result.map_source}, {result.map_sets} set(s), {result.coils} virtual coil(s)"
+        late = ("The solve was cut short by the deadline.",) * (result.stopped_by == "deadline")
+        for warning in (*result.warnings, *late):
+            # A warning that many slices share is on each image, but named only a few times in the journal.
+            if len(self.slice_warnings) < 20 or result.method == "fallback":
+                text = f"{describe(solution.heads[0]).capitalize()}: {warning}"
+            else:
+                text = "Further slices have warnings; see the attributes of their images."
+            self.slice_warnings.add(text)
+            journal.warn(text)
+
+    def _options(self) -> dict[str, Any]:
+        settings = self.scan.settings
+        plain = ("method", "weight", "iterations", "tolerance", "deadline", "virtual_coils", "map_sets", "replicas")
+        return {
+            **{name: getattr(settings, name) for name in plain},
+            "parameters": settings.parameters.get(settings.method, {}),
+            "noise": self.scan.known_noise,
+            "extras": tuple(name for name in _EXTRAS if name in settings.outputs),
+        }
+
+    def _run(self, batch: KSpace | Frame, repairs: tuple[str, ...], warnings: tuple[str, ...]) -> Solution:
+        started, reported = time.perf_counter(), 0.0
+
+        def progress(done: float, total: float) -> None:
+            nonlocal reported
+            if self.stopped.is_set():
+                raise _Abandoned
+            with self.lock:
+                share = max(reported, len(batch.heads) * min(1.0, done / total))
+                self.done, reported = self.done + share - reported, share
+                if self.scan.progress:
+                    self.scan.progress(round(self.done, 6), max(self.expected, self.submitted))
+
+        progress(0, 1)
+        try:
+            result = self._reconstruct(batch, progress)
+            if not np.isfinite(result.image).all():
+                raise SolveError(f"{result.method} gave pixels that are not finite.")
+        except InputError:
+            raise
+        except Exception as error:
+            if not self.scan.settings.fallback or self.stopped.is_set():
+                raise
+            result = _fallback(batch, error)
+        progress(1, 1)
+        self.scan.journal.spend("solve", time.perf_counter() - started)
+        mask = batch.mask if isinstance(batch, KSpace) else None
+        return Solution(result, batch.heads, batch.space, mask, repairs, warnings)
+
+    def _reconstruct(self, batch: KSpace | Frame, progress: Any) -> Reconstruction:
+        options, executor = self._options(), self.scan.executor
+        if executor is None:
+            return _reconstruct(batch, **options, progress=progress)
+        if batch.space.encoded.matrix[0] > 1:
+            return _reconstruct(batch, **options, progress=progress, executor=executor)
+        return executor.submit(_reconstruct, batch, **options).result()
+
+
+def _reconstruct(batch: KSpace | Frame, **options: Any) -> Reconstruction:
+    """Runs here or on a worker."""
+    if isinstance(batch, Frame):
+        return recon_core.reconstruct_noncartesian(
+            batch.samples, batch.trajectory, _shape(batch), density=batch.density, **options
+        )
+    maps = batch.maps.get() if batch.maps else None
+    return recon_core.reconstruct(batch.data, batch.mask, maps=maps, phase_anchor=batch.phase_anchor, **options)
+
+
+def _shape(batch: KSpace | Frame) -> tuple[int, ...]:
+    matrix = batch.space.encoded.matrix
+    return matrix[1:] if matrix[0] == 1 else matrix
+
+
+def _fallback(batch: KSpace | Frame, error: Exception) -> Reconstruction:
+    """The root sum of squares of zero-filled coil images, which needs nothing that could fail as the solve did."""
+    shape = _shape(batch)
+    image = np.zeros((len(batch.heads), *shape), np.float32)
+    for contrast, total in enumerate(image):
+        for coil in batch.data[contrast] if isinstance(batch, KSpace) else _nearest_cells(batch, contrast, shape):
+            np.hypot(total, np.abs(to_image(coil, range(len(shape)))), out=total)
+    cause = str(error) if isinstance(error, SolveError) else f"{type(error).__name__}: {error}"
+    warning = f"FALLBACK IMAGE, zero-filled and possibly aliased, since the solve failed. {cause}"
+    coils = (batch.data if isinstance(batch, KSpace) else batch.samples).shape[1]
+    return Reconstruction(
+        image.astype(np.complex64), "fallback", 0.0, "none", coils, 0, "none", 0, "failure", warnings=(warning,)
+    )
+
+
+def _nearest_cells(frame: Frame, contrast: int, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+    """Each coil's samples, averaged in the nearest cells of a Cartesian grid."""
+    size = np.array(shape[-2:])
+    y, x = ((np.rint(frame.trajectory[contrast].reshape(-1, 2)[:, ::-1] * size).astype(int) + size // 2) % size).T
+    hits = np.zeros(shape[-2:], np.float32)
+    np.add.at(hits, (y, x), 1)
+    for samples in frame.samples[contrast]:
+        grid = np.zeros(shape, np.complex64)
+        np.add.at(grid, (..., y, x), samples.reshape(*shape[:-2], -1))
+        yield grid / np.maximum(hits, 1)

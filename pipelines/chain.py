@@ -1,0 +1,135 @@
+"""The chain of gadgets. Replay, the server and the Gadgetron entry only feed and drain it."""
+
+import threading
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from gadgets.align import align
+from gadgets.buffer import buffer_slices
+from gadgets.calibrate import calibrate
+from gadgets.label import label
+from gadgets.mrd.messages import Acquisition, Image
+from gadgets.partial_fourier import fill_partial_fourier
+from gadgets.resize import resize
+from gadgets.scan import Gadget, Scan
+from gadgets.solve import solve
+from gadgets.sort import sort_readouts
+from gadgets.whiten import whiten
+from recon_core.errors import InputError, unknown_name
+
+try:
+    from gadgets.noncartesian import gather_shots
+except ModuleNotFoundError:
+
+    def gather_shots(messages: Iterable[object], scan: Scan) -> Iterator[object]:
+        yield from messages
+
+
+STAGES: dict[str, Gadget] = {
+    "sort": sort_readouts,
+    "whiten": whiten,
+    "shots": gather_shots,
+    "align": align,
+    "buffer": buffer_slices,
+    "calibrate": calibrate,
+    "solve": solve,
+    "partial_fourier": fill_partial_fourier,
+    "resize": resize,
+    "label": label,
+}
+
+
+def run_chain(messages: Iterable[object], scan: Scan, stages: Sequence[str | Gadget] | None = None) -> Iterator[Any]:
+    """Run a scan's messages through gadgets, given by name or as functions, and yield what comes out.
+
+    Without `stages` this is the whole chain, which takes readouts only and yields images only. With the solve stage,
+    `messages` is consumed on another thread, so that an image leaves even while the next message is awaited.
+    """
+    gadgets = [_named(stage) for stage in (STAGES if stages is None else stages)]
+    stopped = threading.Event()
+    stream = _source(messages, stopped, only_readouts=stages is None)
+    for name, gadget in gadgets:
+        stream = _timed(name, gadget, stream, scan)
+    images = 0
+    try:
+        for message in stream:
+            images += isinstance(message, Image)
+            yield message
+    finally:
+        stopped.set()
+        stream.close()  # type: ignore[attr-defined]
+    if not images and {"sort", "buffer", "solve", "label"} <= {name for name, _ in gadgets}:
+        _explain_silence(scan)
+
+
+class _Stopped(BaseException):
+    """Unwinds the stages that run on the intake thread, without their flushing as they would at the end of a scan."""
+
+
+def _named(stage: str | Gadget) -> tuple[str, Gadget]:
+    if not isinstance(stage, str):
+        own = next((name for name, gadget in STAGES.items() if gadget is stage), None)
+        return own or getattr(stage, "__name__", type(stage).__name__), stage
+    if stage not in STAGES:
+        raise unknown_name("stage", stage, STAGES)
+    return stage, STAGES[stage]
+
+
+def _source(messages: Iterable[object], stopped: threading.Event, only_readouts: bool) -> Iterator[object]:
+    for message in messages:
+        if not only_readouts or isinstance(message, Acquisition):
+            yield message
+        if stopped.is_set():
+            raise _Stopped
+
+
+def _timed(name: str, gadget: Gadget, upstream: Iterator[object], scan: Scan) -> Iterator[object]:
+    """Run a gadget, show what it sends to the observer, and record the time spent in it rather than upstream."""
+    clock, spent = time.perf_counter, 0.0
+    scan.journal.spend(name, 0.0)
+
+    def inputs() -> Iterator[object]:
+        nonlocal spent
+        while True:
+            spent += clock()
+            try:
+                box = [next(upstream)]
+            except StopIteration:
+                return
+            finally:
+                spent -= clock()
+            yield box.pop()  # No name may keep a volume alive here while the next stage works.
+
+    # The solve stage mostly waits for its workers, which record their own time.
+    outputs = iter(gadget(upstream if gadget is solve else inputs(), scan))
+    try:
+        while True:
+            spent -= clock()
+            try:
+                box = [next(outputs)]
+            except StopIteration:
+                return
+            finally:
+                spent += clock()
+            if scan.observer:
+                scan.observer(box[0])
+            yield box.pop()
+    finally:
+        if gadget is not solve:
+            scan.journal.spend(name, spent)
+            upstream.close()  # type: ignore[attr-defined]
+        if close := getattr(outputs, "close", None):
+            close()
+
+
+def _explain_silence(scan: Scan) -> None:
+    """Only a noise scan may end without an image."""
+    counts = scan.journal.readouts
+    if not (counts.get("imaging") or counts.get("calibration and imaging")):
+        if counts.get("noise"):
+            return
+        found = ", ".join(f"{count} {kind}" for kind, count in counts.items()) or "none at all"
+        raise InputError(f"The scan has no imaging readouts (found: {found}), so there is nothing to reconstruct.")
+    reasons = [text for text in scan.journal.warnings if text.startswith("No image")]
+    raise InputError(" ".join(["The imaging readouts gave no image.", *reasons[:3]]))

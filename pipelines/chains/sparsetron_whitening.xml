@@ -1,0 +1,58 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!--
+  Our whitening in front of Gadgetron's plain FFT reconstruction.
+  The stage takes the place of NoiseAdjustGadget in any chain.
+-->
+<configuration>
+  <version>2</version>
+  <readers>
+    <reader><dll>gadgetron_core_readers</dll><classname>AcquisitionReader</classname></reader>
+    <reader><dll>gadgetron_core_readers</dll><classname>WaveformReader</classname></reader>
+  </readers>
+  <writers>
+    <writer><dll>gadgetron_core_writers</dll><classname>ImageWriter</classname></writer>
+  </writers>
+  <stream>
+    <external>
+      <execute type="python" name="pipelines.online.external" target="reconstruct"/>
+      <configuration>
+        <property name="peer" value="gadgetron"/>
+        <property name="stages" value="sort,whiten"/>
+      </configuration>
+    </external>
+    <gadget>
+      <dll>gadgetron_mricore</dll>
+      <classname>RemoveROOversamplingGadget</classname>
+    </gadget>
+    <gadget>
+      <dll>gadgetron_mricore</dll>
+      <classname>AcquisitionAccumulateTriggerGadget</classname>
+      <property name="trigger_dimension" value="repetition"/>
+      <property name="sorting_dimension" value="slice"/>
+    </gadget>
+    <gadget>
+      <dll>gadgetron_mricore</dll>
+      <classname>BucketToBufferGadget</classname>
+      <property name="N_dimension" value="contrast"/>
+      <property name="S_dimension" value="average"/>
+      <property name="split_slices" value="true"/>
+      <property name="ignore_segment" value="true"/>
+    </gadget>
+    <gadget>
+      <dll>gadgetron_mricore</dll>
+      <classname>SimpleReconGadget</classname>
+    </gadget>
+    <gadget>
+      <dll>gadgetron_mricore</dll>
+      <classname>ImageArraySplitGadget</classname>
+    </gadget>
+    <gadget>
+      <dll>gadgetron_mricore</dll>
+      <classname>ExtractGadget</classname>
+    </gadget>
+    <gadget>
+      <dll>gadgetron_mricore</dll>
+      <classname>ImageFinishGadget</classname>
+    </gadget>
+  </stream>
+</configuration>

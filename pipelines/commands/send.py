@@ -1,0 +1,89 @@
+"""`sparsetron send`."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
+from itertools import chain
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pipelines.commands.options import FormatOption, MethodOption, SetOption
+from pipelines.text import counted, printable
+from recon_core import InputError
+
+
+class _NoiseOnly(Exception):
+    """Leaves the output's block without writing a file."""
+
+
+def send(
+    input: Annotated[str, typer.Argument(metavar="INPUT", help="A raw file, or - for standard input.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="OUTPUT", help="Where the images go.")],
+    host: Annotated[str, typer.Option(metavar="ADDRESS", help="The server.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(metavar="PORT", min=1, max=65535, help="Its port.")] = 9002,
+    pipeline: Annotated[
+        str, typer.Option(metavar="NAME|FILE", help="A config name on the server, or a Gadgetron chain's XML file.")
+    ] = "default",
+    method: MethodOption = None,
+    assignments: SetOption = None,
+    format: FormatOption = None,
+    pace: Annotated[bool, typer.Option("--pace", help="Send each readout when its time stamp is due.")] = False,
+    tick: Annotated[float, typer.Option(metavar="MS", min=0, max=1000, help="The unit of the time stamps.")] = 2.5,
+    timeout: Annotated[
+        float, typer.Option(metavar="SECONDS", min=0.1, max=86400, help="Give up on a server silent for this long.")
+    ] = 600,
+) -> None:
+    """Send a raw file to an MRD server and save its images. A noise scan gives none, and no output is written."""
+    from gadgets.mrd.messages import Acquisition, Flag
+    from pipelines.configuration import Pipeline, parse_assignments
+    from pipelines.online.client import exchange_scan, opening, paced
+    from pipelines.readers import input_files, open_input
+    from pipelines.writers import open_output
+
+    parameters = parse_assignments(assignments or []) | ({"method": method} if method else {})
+    settings = Pipeline().override(parameters).settings  # A server passes over JSON keys that it does not know.
+    config = _config(pipeline)
+    is_noise: set[bool] = set()
+
+    def noted(messages: Iterable[object]) -> Iterator[object]:
+        for message in messages:
+            if isinstance(message, Acquisition):
+                is_noise.add(bool(message.head.flags & Flag.NOISE))
+            yield message
+
+    count = 0
+    try:
+        with ExitStack() as stack:
+            source = stack.enter_context(open_input(input))
+            shelf = stack.enter_context(
+                open_output(output, source.header, format, anonymize=settings.anonymize, inputs=input_files(input))
+            )
+            data = noted(paced(source.messages(), tick / 1000) if pace else source.messages())
+            messages = chain(opening(config, source.header.xml, parameters), data)
+            for image in stack.enter_context(closing(exchange_scan(host, port, messages, timeout, _show))):
+                shelf.write(image)
+                count += 1
+            if not count and (is_noise == {True} or "measurement_dependencies" in pipeline):
+                raise _NoiseOnly
+            if not count:
+                raise InputError(
+                    "The server sent no images and no reason." if is_noise else f"{input} has no readouts."
+                )
+    except _NoiseOnly:
+        print("Sent a noise scan. It gives no images, so nothing was written.")
+    else:
+        print(printable(f"Wrote {counted(count, 'image')} to {output}."))
+
+
+def _config(pipeline: str) -> str:
+    if pipeline.lower().endswith(".toml"):
+        raise InputError(f"A server runs only its own presets. Put {pipeline} in its SPARSETRON_PRESETS, or use --set.")
+    if pipeline.lower().endswith(".xml") and (Path(pipeline).name != pipeline or Path(pipeline).is_file()):
+        return Path(pipeline).read_text(encoding="utf-8-sig", errors="replace")
+    return pipeline
+
+
+def _show(text: str) -> None:
+    print(printable(text), file=sys.stderr)

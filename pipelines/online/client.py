@@ -1,0 +1,108 @@
+"""An MRD client: sends a scan in one thread while its images are received in another."""
+
+import json
+import socket
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from gadgets.mrd import wire
+from gadgets.mrd.messages import Acquisition, Image
+from gadgets.mrd.wire_source import TruncatedError
+from pipelines.online.failures import ScanError
+from pipelines.online.link import Link
+from pipelines.online.logs import start_thread
+from recon_core.errors import InputError
+
+_CONNECT_SECONDS = 10.0
+_LONGEST_PAUSE_SECONDS = 60.0
+
+
+def opening(config: str, header_xml: str, parameters: Mapping[str, Any]) -> list[object]:
+    """The messages before the data: a config by name or as XML text, the header, and settings as FIRE's JSON."""
+    if header_xml.startswith("<?xml"):  # It may declare another encoding than the one that we send.
+        header_xml = '<?xml version="1.0" encoding="UTF-8"?>' + header_xml.partition("?>")[2]
+    first = wire.ConfigText(config) if config.lstrip().startswith("<") else wire.ConfigName(config)
+    settings = [wire.Text(json.dumps({"version": "1.1.0", "parameters": dict(parameters)}))] if parameters else []
+    return [first, wire.HeaderText(header_xml.encode()), *settings]
+
+
+def paced(messages: Iterable[object], tick_seconds: float) -> Iterator[object]:
+    """Hold each readout until its time stamp is due. A stamp that jumps back, as at midnight, costs no wait."""
+    due, previous = time.monotonic(), None
+    for message in messages:
+        if isinstance(message, Acquisition):
+            stamp = message.head.acquisition_time_stamp
+            if previous:  # A stamp of zero was never set.
+                due += min(max(stamp - previous, 0) * tick_seconds, _LONGEST_PAUSE_SECONDS)
+            else:
+                due = time.monotonic()
+            previous = stamp
+            time.sleep(max(0.0, due - time.monotonic()))
+        yield message
+
+
+def exchange_scan(
+    host: str, port: int, messages: Iterable[object], timeout: float, on_text: Callable[[str], None]
+) -> Generator[Image, None, None]:
+    """Send `messages` and a close, and yield the images as they come.
+
+    Raises `InputError` if the server reports an error, hangs up, or is silent for `timeout` seconds while nothing is
+    being sent. Its other log lines go to `on_text`.
+    """
+    try:
+        link = Link(socket.create_connection((host, port), min(timeout, _CONNECT_SECONDS)), timeout)
+    except (OSError, UnicodeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot connect to {host}:{port}: {reason}. Is `sparsetron serve` running there?") from None
+    input_errors: list[Exception] = []
+    sender = start_thread("send", lambda: _send_all(link, messages, input_errors))
+    try:
+        yield from _receive_all(link, on_text)
+    except (InputError, ScanError) as error:
+        raise (input_errors[0] if input_errors else _explained(error, f"{host}:{port}", timeout)) from None
+    finally:
+        link.interrupt()
+        sender.join(1.0)
+        link.close()
+    if input_errors:
+        raise input_errors[0]
+
+
+def _send_all(link: Link, messages: Iterable[object], input_errors: list[Exception]) -> None:
+    try:
+        with suppress(ScanError):  # The receiving side learns why, and can say it better.
+            for message in messages:
+                link.write(wire.encode(message))
+            link.write(wire.encode(wire.Close()))
+    except Exception as error:
+        input_errors.append(error)
+        link.interrupt()  # With no close, the server cannot take half a file for a whole scan.
+
+
+def _receive_all(link: Link, on_text: Callable[[str], None]) -> Iterator[Image]:
+    while True:
+        link.await_message()
+        match wire.read_message(link):
+            case wire.Close():
+                return
+            case Image() as image:
+                yield image
+            case wire.Text(text) if not _is_error(text):
+                on_text(text.strip())
+            case wire.Text(text) | wire.Failure(text):
+                raise InputError(f"The server reports: {text.removeprefix('ERROR').strip()}")
+
+
+def _is_error(text: str) -> bool:
+    """FIRE starts a failure with its level; Gadgetron puts the place first."""
+    return not text.startswith(("DEBUG", "INFO", "WARNING")) and ("ERROR" in text or text.startswith("CRITICAL"))
+
+
+def _explained(error: Exception, server: str, timeout: float) -> Exception:
+    if isinstance(error, ScanError) and error.kind == "timeout":
+        return InputError(f"{server} has not answered for {timeout:g} s. Raise --timeout if it is only slow.")
+    if isinstance(error, ScanError | TruncatedError):
+        return InputError(f"{server} hung up before the scan was finished. Its log says why.")
+    return error

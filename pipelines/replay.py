@@ -16,6 +16,7 @@ from pipelines.chain import run_chain
 from pipelines.configuration import Pipeline
 from pipelines.readers import Source, input_files, open_input
 from pipelines.writers import open_output, output_format
+from pipelines.writers.staging import staged, writing
 from recon_core import InputError
 
 
@@ -57,18 +58,18 @@ def replay(
     with ExitStack() as stack:
         source = stack.enter_context(open_input(input, journal.warn))
         scan = Scan(source.header, pipeline.settings, journal, noise, executor=executor, progress=progress)
-        recorder = None
         if report is not None:
-            from pipelines.report import open_report
+            from pipelines.report import Recorder, render_page
 
-            recorder = stack.enter_context(open_report(report, scan, inputs))
+            page = stack.enter_context(staged(report, inputs))
+            scan.observer = recorder = Recorder()
         options: dict[str, Any] = {"anonymize": pipeline.settings.anonymize, "inputs": inputs, "warn": journal.warn}
         shelf = stack.enter_context(open_output(output, source.header, format, **options))
         for image in stack.enter_context(closing(_images(source, scan, pipeline))):
-            if recorder is None or recorder.wanted(image):
-                shelf.write(image)
-        if recorder is not None:
-            recorder.write_page(shelf)
+            shelf.write(image)
+        if report is not None:
+            with writing(report):
+                page.write_bytes(render_page(scan, recorder, shelf).encode(errors="replace"))
 
     series = {name: (len(entries), entries[0].shape) for name, entries in shelf.series().items()}
     files = [*shelf.files, *([] if report is None else [Path(report)])]

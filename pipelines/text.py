@@ -2,6 +2,8 @@
 
 import os
 
+from gadgets.journal import Journal
+
 
 def printable(text: str) -> str:
     """`text` with line breaks, terminal escapes and other control characters spelled out."""
@@ -25,3 +27,9 @@ def system_reason(error: OSError) -> str:
 def counted(count: int, noun: str) -> str:
     """For example "1 slice" or "3 slices"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def journal_facts(journal: Journal) -> list[tuple[str, str]]:
+    """What was found and chosen, as labelled rows."""
+    readouts = ", ".join(f"{count} {kind}" for kind, count in journal.readouts.most_common() if count)
+    return [("Readouts", readouts), *((topic.capitalize(), fact) for topic, fact in journal.facts.items())]

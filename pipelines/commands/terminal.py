@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import typer
 
 from gadgets.journal import Journal
-from pipelines.text import printable
+from pipelines.text import journal_facts, printable
 
 _COLOURS = {"Repaired": "cyan", "Warning": "yellow", "Refused": "red", "Wrote": "green"}
 
@@ -44,10 +44,8 @@ def journal_unlogged() -> Iterator[None]:
 
 def journal_rows(journal: Journal) -> list[tuple[str, str]]:
     """What was found, chosen and repaired."""
-    readouts = ", ".join(f"{count} {kind}" for kind, count in journal.readouts.most_common() if count)
     return [
-        ("Readouts", readouts),
-        *((topic[:1].upper() + topic[1:], fact) for topic, fact in journal.facts.items()),
+        *journal_facts(journal),
         *(("Repaired", text) for text in journal.repairs),
         *(("Warning", text) for text in journal.warnings),
     ]

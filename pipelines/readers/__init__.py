@@ -1,5 +1,6 @@
 """Opens a scan in any format that we read. Formats are told apart by content, and files are never locked or written."""
 
+import io
 import logging
 import shutil
 import sys
@@ -85,13 +86,13 @@ def _open(path: str, stack: ExitStack, warn: Callable[[str], None]) -> Source:
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise InputError("Nothing is piped to it. Pipe a scan in, or name a file.")
-        file = sys.stdin.buffer
+        file = _buffered(io.FileIO(sys.stdin.fileno(), closefd=False), stack)
     elif len(files := input_files(path)) == 2:
         from pipelines.readers.cfl import open_cfl
 
         return open_cfl(stack.enter_context(files[0].open("rb")), files[1], warn)
     else:
-        file = stack.enter_context(files[0].open("rb"))
+        file = _buffered(io.FileIO(files[0]), stack)
 
     first = file.peek(1)[:1]
     if not first:
@@ -106,6 +107,11 @@ def _open(path: str, stack: ExitStack, warn: Callable[[str], None]) -> Source:
     from pipelines.readers.stream import open_stream
 
     return open_stream(file, warn)
+
+
+def _buffered(raw: io.FileIO, stack: ExitStack) -> io.BufferedReader:
+    """Only the raw file is ever closed: the chain's intake thread may hold the buffer's lock, waiting on a pipe."""
+    return io.BufferedReader(stack.enter_context(raw))
 
 
 def _copy_of_pipe(pipe: Any, stack: ExitStack) -> Any:

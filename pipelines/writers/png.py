@@ -2,7 +2,7 @@
 
 import json
 import math
-from itertools import groupby, product
+from itertools import product
 from pathlib import Path
 
 from PIL import Image, PngImagePlugin
@@ -35,9 +35,7 @@ def _mosaic(shelf: Shelf, entries: list[Entry], low: float, high: float) -> Imag
         shelf.warn(f"The picture shows {len(tiles)} of {len(every)} planes. The other formats hold them all.")
     columns = math.ceil(math.sqrt(len(tiles)))
     picture = Image.new("L", (columns * width, math.ceil(len(tiles) / columns) * height))
-    for (index, channel), placed in groupby(enumerate(tiles), key=lambda item: item[1][:2]):
-        volume = shelf.pixels(entries[index], channel)
-        for place, (_, _, z) in placed:
-            row, column = divmod(place, columns)
-            picture.paste(Image.fromarray(grey_levels(visible(volume[z]), low, high)), (column * width, row * height))
+    for place, (index, channel, z) in enumerate(tiles):
+        tile = grey_levels(visible(shelf.plane(entries[index], channel, z)), low, high)
+        picture.paste(Image.fromarray(tile), (place % columns * width, place // columns * height))
     return picture

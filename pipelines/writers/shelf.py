@@ -3,7 +3,6 @@
 Most formats need the whole set first, to sort slices or to choose one scale. Only the descriptions stay in memory.
 """
 
-import math
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -70,8 +69,15 @@ class Shelf:
 
     def pixels(self, entry: Entry, channel: int | None = None) -> np.ndarray:
         """The pixels of an entry, (channel, z, y, x), or (z, y, x) of one channel."""
-        pixels = np.empty(entry.shape if channel is None else entry.shape[1:], entry.dtype)
-        self._file.seek(entry.offset + (channel or 0) * math.prod(entry.shape[1:]) * entry.dtype.itemsize)
+        return self._read(entry, entry.shape if channel is None else entry.shape[1:], channel or 0)
+
+    def plane(self, entry: Entry, channel: int, z: int) -> np.ndarray:
+        """One (y, x) of an entry."""
+        return self._read(entry, entry.shape[2:], channel * entry.shape[1] + z)
+
+    def _read(self, entry: Entry, shape: tuple[int, ...], index: int) -> np.ndarray:
+        pixels = np.empty(shape, entry.dtype)
+        self._file.seek(entry.offset + index * pixels.nbytes)
         self._file.readinto(pixels.reshape(-1).view(np.uint8).data)
         return pixels
 

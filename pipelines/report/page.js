@@ -1,0 +1,148 @@
+"use strict";
+// Draws the report from its JSON. Text goes in through textContent alone, so none of it can become markup.
+
+const byId = (id) => document.getElementById(id);
+const data = JSON.parse(byId("data").textContent);
+const AXES = ["slice", "contrast", "frame"];
+const TOP = 65535;
+const number = (value) => {
+  const rounded = Number(value.toPrecision(3));
+  return rounded && (Math.abs(rounded) < 1e-3 || Math.abs(rounded) >= 1e6) ? rounded.toExponential() : String(rounded);
+};
+let series, values;
+
+// Pixels are little-endian 16-bit steps from series.low to series.high.
+function decode(text) {
+  const bytes = atob(text);
+  const steps = new Uint16Array(bytes.length / 2);
+  return steps.map((_, index) => bytes.charCodeAt(2 * index) | (bytes.charCodeAt(2 * index + 1) << 8));
+}
+
+function chooseSeries() {
+  const previous = series;
+  series = data.series[byId("series").selectedIndex];
+  for (const axis of AXES) {
+    const slider = byId(axis), count = series.labels[axis].length;
+    slider.max = count - 1;
+    slider.parentElement.hidden = count < 2;
+    if (previous?.labels[axis].length !== count) slider.value = axis === "slice" ? count >> 1 : 0;
+  }
+  byId("thinned").textContent = series.note;
+  [byId("image").width, byId("image").height] = series.size;
+  fit();
+  resetWindow();
+  choosePlane();
+}
+
+function fit() {
+  const stage = byId("stage"), [width, height] = series.extent;
+  const zoom = Math.min(stage.clientWidth / width, stage.clientHeight / height);
+  Object.assign(byId("image").style, { width: `${width * zoom}px`, height: `${height * zoom}px` });
+}
+
+function resetWindow() {
+  const [black, white] = series.window.map((value) => (value - series.low) / (series.high - series.low));
+  byId("level").value = (black + white) / 2;
+  byId("window").value = white - black;
+}
+
+function choosePlane() {
+  const indices = AXES.map((axis) => Number(byId(axis).value));
+  const plane = series.planes[indices.join()] ?? {};
+  AXES.forEach((axis, place) => {
+    byId(axis).nextElementSibling.textContent = `${indices[place] + 1} of ${series.labels[axis].length}`;
+  });
+  const labels = AXES.map((axis, place) => series.labels[axis][indices[place]]).filter(Boolean);
+  byId("place").textContent = plane.pixels ? labels.join(", ") : `${labels.join(", ")}: no image`;
+  values = plane.pixels ? decode(plane.pixels) : null;
+  showFigure("sampling", data.figures[plane.sampling]);
+  showFigure("maps", data.figures[plane.maps]);
+  drawConvergence(data.solves[plane.solve]);
+  drawImage();
+}
+
+function drawImage() {
+  const level = Number(byId("level").value), width = Number(byId("window").value), range = series.high - series.low;
+  byId("level").nextElementSibling.textContent = number(series.low + level * range);
+  byId("window").nextElementSibling.textContent = number(width * range);
+  const picture = new ImageData(...series.size);
+  values?.forEach((step, index) => {
+    picture.data.fill(255 * ((step / TOP - level) / width + 0.5), 4 * index, 4 * index + 3);
+    picture.data[4 * index + 3] = 255;
+  });
+  byId("image").getContext("2d").putImageData(picture, 0, 0);
+}
+
+function showFigure(id, figure = { caption: "Not recorded for this image." }) {
+  const [picture, caption] = byId(id).children;
+  picture.hidden = !figure.picture;
+  if (figure.picture) picture.src = figure.picture;
+  caption.textContent = figure.caption;
+}
+
+function drawConvergence(shown) {
+  const [plot, caption] = byId("convergence").children;
+  const curves = data.solves.filter((solve) => solve.changes.length > 1);
+  caption.textContent = shown?.caption ?? "Not recorded for this image.";
+  plot.replaceChildren();
+  plot.toggleAttribute("hidden", !curves.length);
+  if (!curves.length) return;
+
+  const add = (tag, attributes, text = "") => {
+    const element = document.createElementNS(plot.namespaceURI, tag);
+    for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+    element.textContent = text;
+    plot.append(element);
+  };
+  const decade = (change) => Math.log10(Math.min(Math.max(change, 1e-8), 10));
+  const decades = curves.flatMap((solve) => solve.changes.map(decade));
+  const top = Math.ceil(decades.reduce((a, b) => Math.max(a, b)));
+  const bottom = Math.min(top - 1, Math.floor(decades.reduce((a, b) => Math.min(a, b))));
+  const longest = curves.reduce((most, solve) => Math.max(most, solve.changes.length), 0);
+  const x = (iteration) => 40 + (268 * (iteration - 1)) / (longest - 1);
+  const y = (power) => 10 + (178 * (top - power)) / (top - bottom);
+  for (let power = bottom; power <= top; power++) {
+    add("line", { x1: x(1), x2: x(longest), y1: y(power), y2: y(power) });
+    add("text", { x: 34, y: y(power) + 4, "text-anchor": "end" }, power ? `1e${power}` : "1");
+  }
+  for (const iteration of [1, longest]) add("text", { x: x(iteration), y: 204, "text-anchor": "middle" }, iteration);
+  add("text", { x: 174, y: 214, "text-anchor": "middle" }, "Relative change by iteration");
+  for (const solve of [...curves.filter((solve) => solve !== shown), ...curves.filter((solve) => solve === shown)]) {
+    const points = solve.changes.map((change, index) => `${x(index + 1)},${y(decade(change))}`).join(" ");
+    add("polyline", { points, class: solve === shown ? "shown" : "" });
+  }
+}
+
+function pointAt(event) {
+  if (event.buttons === 1) {
+    const width = Number(byId("window").value);
+    byId("level").value = Number(byId("level").value) + (event.movementY * width) / 400;
+    byId("window").value = width * Math.exp(event.movementX / 300);
+    drawImage();
+  }
+  const box = byId("image").getBoundingClientRect(), [columns, rows] = series.size;
+  const x = Math.floor((columns * (event.clientX - box.left)) / box.width);
+  const y = Math.floor((rows * (event.clientY - box.top)) / box.height);
+  const inside = values && x >= 0 && x < columns && y >= 0 && y < rows;
+  const value = inside && series.low + (values[y * columns + x] / TOP) * (series.high - series.low);
+  byId("probe").textContent = inside ? `x ${x}, y ${y}: ${number(value)}` : "";
+}
+
+function scrollSlices(event) {
+  if (series.labels.slice.length < 2) return;
+  event.preventDefault();
+  byId("slice").value = Number(byId("slice").value) + Math.sign(event.deltaY);
+  choosePlane();
+}
+
+byId("series").append(...data.series.map((each) => new Option(each.name)));
+byId("series").parentElement.hidden = data.series.length < 2;
+byId("series").addEventListener("input", chooseSeries);
+for (const axis of AXES) byId(axis).addEventListener("input", choosePlane);
+for (const id of ["level", "window"]) byId(id).addEventListener("input", drawImage);
+byId("reset").addEventListener("click", () => { resetWindow(); drawImage(); });
+byId("stage").addEventListener("pointermove", pointAt);
+byId("stage").addEventListener("wheel", scrollSlices, { passive: false });
+addEventListener("resize", fit);
+showFigure("noise", data.noise);
+chooseSeries();

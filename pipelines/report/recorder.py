@@ -1,0 +1,128 @@
+"""Watches the chain, and keeps the little that the report needs of each slice."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import recon_core
+from gadgets.batches import Frame, KSpace, Solution
+from gadgets.coil_maps import CoilMaps
+from gadgets.label import SERIES_PER_SPACE
+from gadgets.mrd.messages import AcquisitionHeader, ImageHeader
+from pipelines.report.figures import Figure, maps_figure, sampling_figure, trajectory_figure
+from pipelines.text import counted
+from recon_core import InputError, Reconstruction
+from recon_core.fourier import resize
+
+Key = tuple[int, ...]  # (encoding space, slice, repetition, phase, set)
+
+# Later slices go without, so that neither memory nor the page grows with a very long scan.
+_MOST_FIGURES = 200
+_PREVIEW_SIZE = 64
+_ENDINGS = {
+    "iterations": "its full number",
+    "tolerance": "until the image stopped changing",
+    "deadline": "cut short by the deadline",
+    "method": "until the method had no more to do",
+}
+
+
+@dataclass(frozen=True)
+class Solve:
+    caption: str
+    changes: list[float]
+
+
+class Recorder:
+    """An observer for `Scan`. Stages pass a message on more than once, so each is noted the first time only."""
+
+    def __init__(self) -> None:
+        self.figures: dict[str, Figure] = {}
+        self.solves: list[Solve] = []
+        self._sampling: dict[tuple[Key, int], str] = {}
+        self._solve: dict[Key, int] = {}
+        self._coils: dict[Key, CoilMaps | np.ndarray] = {}
+
+    def __call__(self, message: object) -> None:
+        if isinstance(message, KSpace | Frame):
+            self._note_sampling(message)
+        if isinstance(message, KSpace) and self._wants_maps(key := _key(message.heads[0])):
+            self._coils[key] = message.maps or _centre(message)
+        if isinstance(message, Solution) and (key := _key(message.heads[0])) not in self._solve:
+            self._solve[key] = len(self.solves)
+            self.solves.append(_solve(message.result))
+            coils = self._coils.pop(key, None)
+            if self._wants_maps(key):
+                self.figures[_maps_name(key)] = _maps(coils, message.result)
+
+    def notes_on(self, head: ImageHeader) -> dict[str, Any]:
+        """Which of `figures` and `solves` belong to an image."""
+        key = _key(head)
+        sampling = self._sampling.get((key, head.contrast))
+        return {"sampling": sampling, "maps": _maps_name(key), "solve": self._solve.get(key)}
+
+    def _wants_maps(self, key: Key) -> bool:
+        return _maps_name(key) not in self.figures and len(self.figures) < _MOST_FIGURES
+
+    def _note_sampling(self, batch: KSpace | Frame) -> None:
+        for index, head in enumerate(batch.heads):
+            if (place := (_key(head), head.contrast)) in self._sampling:
+                continue
+            pattern = batch.mask[index] if isinstance(batch, KSpace) else batch.trajectory[index]
+            name = self._sampling[place] = hashlib.sha256(pattern.tobytes()).hexdigest()[:12]
+            if name in self.figures or len(self.figures) >= _MOST_FIGURES // 2:
+                continue
+            if isinstance(batch, KSpace):
+                self.figures[name] = sampling_figure(np.broadcast_to(pattern, batch.data.shape[2:]))
+            else:
+                self.figures[name] = trajectory_figure(pattern)
+
+
+def _key(head: AcquisitionHeader | ImageHeader) -> Key:
+    space = head.image_series_index // SERIES_PER_SPACE if isinstance(head, ImageHeader) else head.encoding_space_ref
+    return space, head.slice, head.repetition, head.phase, head.set
+
+
+def _maps_name(key: Key) -> str:
+    """One picture serves all frames of a slice."""
+    return f"maps {key[0]} {key[1]}"
+
+
+def _centre(kspace: KSpace) -> np.ndarray:
+    """Enough of the first contrast to estimate maps from, where the chain sends none along."""
+    return np.array(resize(kspace.data[0], [min(size, 32) for size in kspace.data.shape[2:]]))
+
+
+def _solve(result: Reconstruction) -> Solve:
+    if result.method == "fallback":
+        return Solve("The solve failed; this is a zero-filled fallback image.", [])
+    if not result.iterations:
+        return Solve("No solver was needed: the scan is fully sampled.", [])
+    caption = f"{result.method}: {counted(result.iterations, 'iteration')}, {_ENDINGS.get(result.stopped_by)}. "
+    caption += f"Residual {result.residual:.2f} times the noise; near 1, the model fits."
+    return Solve(caption, [float(f"{change:.3g}") for change in np.nan_to_num(result.changes, posinf=1e9)])
+
+
+def _maps(coils: CoilMaps | np.ndarray | None, result: Reconstruction) -> Figure:
+    """The maps of a slice, or of the middle plane across the readout of a volume."""
+    if result.method == "fallback" or (coils is None and "maps" not in result.extras):
+        return Figure("No coil maps were kept for this image.")
+    if coils is None:
+        maps = result.extras["maps"]
+        return maps_figure(maps[:, :, maps.shape[2] // 2] if maps.ndim == 5 else maps, "coils")
+    try:
+        if isinstance(coils, CoilMaps):
+            calibration, what = coils.get(), "virtual coils"
+        else:
+            sizes = result.image.shape[1:]
+            shape = tuple(max(min(size, 32), size * _PREVIEW_SIZE // max(*sizes, _PREVIEW_SIZE)) for size in sizes)
+            calibration, what = recon_core.calibrate(coils, shape=shape), "virtual coils, estimated for this page"
+    except InputError as error:
+        return Figure(f"There are no coil maps. {error}")
+    if calibration.source == "none":
+        return Figure("One coil carries the signal, so no maps are needed.")
+    if len(calibration.shape) == 3:
+        calibration, what = calibration.plane(calibration.shape[2] // 2), f"{what}, in the middle (z, y) plane"
+    return maps_figure(calibration.maps(), what)

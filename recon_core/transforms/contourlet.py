@@ -16,8 +16,8 @@ from recon_core.transforms.meyer import frequencies, step
 from recon_core.transforms.plane_fft import add_spectrum, to_planes
 
 # Half-widths of the filters' transitions. Wider ones give shorter atoms but a denser matrix.
-_PYRAMID_TRANSITION = 0.8
-_FAN_TRANSITION = 0.6
+_PYRAMID_TRANSITION = 0.5
+_FAN_TRANSITION = 0.5
 
 
 class Contourlet:

@@ -7,7 +7,7 @@ The data are whitened, so the first term is the paper's norm under the inverse n
 Departures from the paper:
 
 - There is no reference to fit the prior to, so it is fitted to a first SENSE image, allowing for its noise. That
-  image has a plain wavelet prior: least squares alone leaves out what was not sampled, and the fit would then forbid it.
+  image has a plain wavelet prior: least squares leaves out what was not sampled, and the fit would then forbid it.
 - The fitted potential is scaled by `strength`. At the paper's 1, the peak of the posterior is much smoother than its
   mean, and further from the truth.
 - With `cycle_spinning`, each iteration shifts the wavelet grid.

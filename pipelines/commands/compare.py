@@ -1,0 +1,89 @@
+"""`sparsetron compare`: several methods on one retrospectively undersampled scan."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from gadgets.journal import Journal
+from pipelines.commands.options import PipelineOption, SetOption, chosen_pipeline
+from pipelines.commands.terminal import journal_unlogged, progress_bar, show_rows
+from recon_core.errors import unknown_name
+from recon_core.methods import METHODS
+from recon_core.sampling import PATTERNS
+
+_FIGURES = (".png", ".pdf", ".svg")
+
+
+def compare(
+    input: Annotated[str, typer.Argument(metavar="INPUT", help="A fully sampled Cartesian scan.")],
+    output: Annotated[Path, Option("--output", "-o", help="A folder, or the figure's own name.")] = Path("comparison"),
+    methods: Annotated[
+        list[str] | None, Option("--method", "--methods", metavar="NAME[,NAME]", help="All of them by default.")
+    ] = None,
+    sampling: Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(PATTERNS)}.")] = "variable-density-lines",
+    acceleration: Annotated[float, Option("--acceleration", "-R", help="Keep one sample in so many.")] = 3.0,
+    calibration: Annotated[int | None, Option(help="Width of the fully sampled centre; up to 24 by default.")] = None,
+    slice_index: Annotated[int | None, Option("--slice", help="The middle one by default.")] = None,
+    seed: Annotated[int, Option(min=0, help="Of random sampling.")] = 0,
+    pipeline: PipelineOption = "default",
+    assignments: SetOption = None,
+) -> None:
+    """Undersample a fully sampled scan, run several methods on it, and score them against the full data.
+
+    Writes a figure with error maps and a table, as comparison.png and comparison.csv in the folder OUTPUT. If OUTPUT
+    ends in .png, .pdf or .svg it is the figure, and the table goes beside it.
+    """
+    from gadgets.scan import Scan
+    from pipelines import comparison
+    from pipelines.readers import input_files, open_input
+    from pipelines.writers.staging import staged, writing
+
+    names, settings = _method_names(methods), chosen_pipeline(pipeline, None, assignments).settings
+    folder, journal = output.suffix.lower() not in _FIGURES, Journal()
+    with ExitStack() as stack:
+        stack.enter_context(journal_unlogged())
+        draft = stack.enter_context(staged(output, input_files(input), folder=folder))
+        source = stack.enter_context(open_input(input, journal.warn))
+        scan = Scan(source.header, settings, journal)
+        kspace = comparison.full_kspace(source, scan, slice_index)
+        mask = comparison.undersampled(kspace, sampling, acceleration, calibration, seed)
+        reference = comparison.root_sum_of_squares(kspace.data, kspace.mask)
+        progress = stack.enter_context(progress_bar(Path(input).name))
+        entries = comparison.run_methods(kspace, mask, reference, scan, names, progress)
+        with writing(output):
+            comparison.write_table(_figure(draft, folder).with_suffix(".csv"), entries)
+            comparison.write_figure(_figure(draft, folder), kspace, mask, reference, entries)
+
+    _show_table([comparison.COLUMNS, *(entry.row for entry in entries)])
+    warnings = dict.fromkeys([*journal.warnings, *(text for entry in entries for text in entry.warnings)])
+    kept = (mask > 0).mean() / (kspace.mask > 0).mean()
+    show_rows(
+        [
+            ("Sampling", f"{sampling}, {kept:.1%} of the samples of slice {kspace.heads[0].slice}"),
+            *(("Repaired", text) for text in journal.repairs),
+            *(("Warning", text) for text in warnings),
+            ("Wrote", f"{_figure(output, folder)}, {_figure(output, folder).with_suffix('.csv')}"),
+        ]
+    )
+
+
+def _figure(output: Path, folder: bool) -> Path:
+    return output / "comparison.png" if folder else output
+
+
+def _method_names(options: list[str] | None) -> list[str]:
+    names = [name for option in options or [] for name in option.lower().replace(",", " ").split()]
+    for name in names:
+        if name not in METHODS:
+            raise unknown_name("method", name, METHODS)
+    return list(dict.fromkeys(names or METHODS))
+
+
+def _show_table(rows: list[tuple[str, ...]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for name, *cells in rows:
+        typer.echo("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+    typer.echo()

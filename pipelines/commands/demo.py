@@ -89,7 +89,8 @@ def _draw(path: Path, truth: np.ndarray, zero_filled: np.ndarray, image: np.ndar
         f"Sparsetron\n{scores[1]}": image,
         f"Error\ntimes {_ERROR_GAIN}": _ERROR_GAIN * np.abs(image - truth),
     }
-    figure = Figure(figsize=(12, 3.5), dpi=110, facecolor="black", layout="constrained")
+    figure = Figure(figsize=(12, 3.5), dpi=110, facecolor="black")
+    figure.subplots_adjust(0.005, 0.01, 0.995, 0.85, wspace=0.02)
     for axes, (title, pixels) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         axes.imshow(pixels, cmap="gray", vmin=0, vmax=0.6 * truth.max())
         axes.set_title(title, color="white", fontsize=11)

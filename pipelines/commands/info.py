@@ -40,15 +40,17 @@ def info(
     seen: dict[str, set[int]] = defaultdict(set)
     with journal_unlogged(), open_input(input, journal.warn) as source:
         scan = Scan(source.header, settings, journal, memory_limit=math.inf)
-        show = [("File", f"{input} ({source.format})"), *_header_rows(source.header, settings.anonymize)]
+        rows = [("File", f"{input} ({source.format})"), *_header_rows(source.header, settings.anonymize)]
         try:
             with progress_bar("Reading"):
                 for _ in run_chain(_noting_counters(source.messages(), seen), scan, stages):
                     pass
+            if not seen and not journal.readouts["noise"]:
+                raise InputError("The input holds no imaging readouts and no noise scan.")
         except InputError:
-            show_rows(show)
+            show_rows(rows)
             raise
-    show_rows([*show, ("Holds", _contents(seen)), *journal_rows(journal), ("Memory", _memory(scan.predicted_memory))])
+    show_rows([*rows, ("Holds", _contents(seen)), *journal_rows(journal), ("Memory", _memory(scan.predicted_memory))])
 
 
 def _noting_counters(messages: Iterable[object], seen: dict[str, set[int]]) -> Iterator[object]:

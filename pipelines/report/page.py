@@ -14,6 +14,7 @@ import numpy as np
 
 from gadgets.journal import Journal
 from gadgets.scan import Scan
+from pipelines.chain import STAGES
 from pipelines.report.figures import noise_figure
 from pipelines.report.recorder import Recorder
 from pipelines.text import counted, journal_facts
@@ -68,10 +69,11 @@ def _findings(journal: Journal) -> str:
 
 def _times(journal: Journal) -> str:
     longest = max(journal.seconds.values(), default=0) or 1
+    rank = {stage: place for place, stage in enumerate(STAGES)}
     return "".join(
         f'<tr><th>{escape(stage)}</th><td><div class="bar" style="width:{100 * seconds / longest:.1f}%"></div></td>'
         f"<td>{1000 * seconds:,.0f} ms</td></tr>"
-        for stage, seconds in journal.seconds.items()
+        for stage, seconds in sorted(journal.seconds.items(), key=lambda item: rank.get(item[0], len(rank)))
     )
 
 

@@ -77,11 +77,11 @@ def test_either_format_comes_through_a_pipe(raw, monkeypatch, kind):
     reading, writing = os.pipe()
 
     def feed():
-        with open(writing, "wb") as pipe:
+        with os.fdopen(writing, "wb") as pipe:
             pipe.write(STREAM if kind == "stream" else raw.read_bytes())
 
     threading.Thread(target=feed, daemon=True).start()
-    with open(reading) as pipe:
+    with os.fdopen(reading) as pipe:
         monkeypatch.setattr(sys, "stdin", pipe)
         assert_same(read("-"))
 

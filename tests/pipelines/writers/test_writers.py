@@ -114,7 +114,7 @@ def test_further_series_get_files_of_their_own(tmp_path):
 @pytest.mark.parametrize(("name", "format"), OUTPUTS)
 def test_a_failure_leaves_nothing_and_keeps_the_earlier_output(tmp_path, name, format):
     def fail():
-        with pytest.raises(KeyboardInterrupt), open_output(tmp_path / name, header, format) as output:  # noqa: PT012
+        with pytest.raises(KeyboardInterrupt), open_output(tmp_path / name, header, format) as output:
             output.write(image(RAMP + 1))
             raise KeyboardInterrupt
         return {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}

@@ -1,0 +1,62 @@
+"""Coil maps for shots. In the calibration of a stack z is the last axis, so that `Calibration.plane` cuts across it."""
+
+from typing import Any
+
+import numpy as np
+
+from recon_core import coils, parallel
+from recon_core.calibration import Calibration, find_calibration, given_calibration
+from recon_core.errors import InputError
+from recon_core.fourier import centred, to_image, to_kspace
+from recon_core.inputs import finite, kspace_and_counts
+from recon_core.noncartesian.centre import CentreFit
+from recon_core.noncartesian.shots import Shots
+from recon_core.whitening import Whitening
+
+_MOST_PARTITIONS = 16
+_MOST_CONTRASTS = 4
+
+
+def calibrate_shots(shots: Shots, grid: tuple[int, ...], whitening: Whitening, **options: Any) -> Calibration:
+    """From the centre of the data themselves, for planes of size `grid`. `options` go to `find_calibration`."""
+    depth = shots.samples.shape[2]
+    chosen = np.unique(np.linspace(0, len(shots.samples) - 1, _MOST_CONTRASTS).round().astype(int))
+    fit = CentreFit([shots.trajectory[contrast][shots.used(contrast)] for contrast in chosen], grid)
+    middle = centred(depth, min(depth, _MOST_PARTITIONS))
+    centres = [fit.central(i, shots.samples[c, :, middle][..., shots.used(c)]) for i, c in enumerate(chosen)]
+
+    whitener = whitening.matrix[np.abs(whitening.matrix).any(axis=1)]
+    white = np.tensordot(whitener, centres[0], 1).reshape(len(whitener), -1)
+    components = coils.compression(white, 1.0, None)
+    planes = [to_image(np.tensordot(components @ whitener, own, 1).astype(np.complex64), [1]) for own in centres]
+    blocks = parallel.each(lambda z: fit.kspace([own[:, z] for own in planes]), range(planes[0].shape[1]))
+    unmixing = np.linalg.pinv(whitener) @ components.conj().T
+    block = np.einsum("cv,ev...->ec...", unmixing, to_kspace(np.stack(blocks, axis=-1), [-1]))
+
+    block, shape = (block[..., 0], grid) if depth == 1 else (block, (*grid, depth))
+    counts = np.ones((len(block), *block.shape[2:]), bool)
+    return find_calibration(block, counts, shape, whitening, **options | {"map_sets": options["map_sets"] or 1})
+
+
+def supplied_calibration(
+    maps: Any, reference: Any, shots: Shots, shape: tuple[int, ...], whitening: Whitening, **options: Any
+) -> Calibration:
+    """From the caller's maps, or else from a Cartesian reference scan."""
+    coil_count, depth = shots.samples.shape[1:3]
+    turned = shape[-2:] if depth == 1 else (*shape[-2:], depth)
+
+    def z_last(array: np.ndarray) -> np.ndarray:
+        if len(shape) == 2 or array.ndim < 3:
+            return array
+        return array[..., 0, :, :] if depth == 1 else np.moveaxis(array, -3, -1)
+
+    if isinstance(maps, Calibration):
+        if len(shape) == 3 or maps.shape != shape or maps.mixing.shape[1] != coil_count:
+            raise InputError(f"maps is not the calibration of a slice of {shape[-2:]} pixels and {coil_count} coils.")
+        return maps
+    if maps is not None:
+        return given_calibration(z_last(finite("maps", maps)), coil_count, turned, whitening)
+    kspace, counts = kspace_and_counts("reference", reference, None, len(shape))
+    if kspace.shape[1] != coil_count:
+        raise InputError(f"reference has {kspace.shape[1]} coils, but the samples have {coil_count}.")
+    return find_calibration(z_last(kspace), z_last(counts), turned, whitening, **options)

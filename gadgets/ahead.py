@@ -6,7 +6,7 @@ work, and the caller's thread waits for results only: neither a pause in the inp
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -23,15 +23,21 @@ class Job:
 
 
 def run_ahead(
-    items: Iterable[object], workers: int, most_jobs: int, most_bytes: int, stopped: threading.Event
+    items: Iterable[object],
+    plan: Callable[[object], object],
+    workers: int,
+    most_jobs: int,
+    most_bytes: int,
+    stopped: threading.Event,
 ) -> Iterator[object]:
-    """Yield `items` in order, each `Job` replaced by its result. A failure upstream comes after the results before it.
+    """Yield `plan(item)` for each item in order, or its result if that is a `Job`.
 
+    A failure upstream comes after the results before it.
     The intake pauses while `most_jobs` or `most_bytes` are outstanding. `stopped` is set when this generator ends.
     """
     queue = _Queue(most_jobs, most_bytes, stopped)
     pool = ThreadPoolExecutor(workers, "sparsetron-solve")
-    intake = threading.Thread(target=queue.fill, args=(iter(items), pool), name="sparsetron-intake", daemon=True)
+    intake = threading.Thread(target=queue.fill, args=(iter(items), plan, pool), name="sparsetron-intake", daemon=True)
     intake.start()
     try:
         yield from queue.drain()
@@ -50,10 +56,10 @@ class _Queue:
         self.ended = False
         self.failure: BaseException | None = None
 
-    def fill(self, items: Iterator[object], pool: ThreadPoolExecutor) -> None:
+    def fill(self, items: Iterator[object], plan: Callable[[object], object], pool: ThreadPoolExecutor) -> None:
         try:
             while not self.stopped.is_set():
-                self._put(next(items), pool)
+                self._put(plan(next(items)), pool)
         except StopIteration:
             pass
         except BaseException as error:
@@ -62,6 +68,8 @@ class _Queue:
             with self.changed:
                 self.ended = True
                 self.changed.notify_all()
+            if isinstance(items, Generator):
+                items.close()
 
     def _put(self, item: object, pool: ThreadPoolExecutor) -> None:
         with self.changed:

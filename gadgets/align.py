@@ -109,8 +109,9 @@ def crop_readout(kspace: np.ndarray, kept: int) -> np.ndarray:
 
 
 def _check_cartesian(readout: Acquisition, space: EncodingSpace) -> None:
-    if space.trajectory not in ("cartesian", "other") and readout.trajectory is None:
-        raise InputError(f"The header's trajectory is {space.trajectory[:40]!r}, but the readouts store none.")
+    if space.trajectory not in ("cartesian", "other"):
+        cause = "the readouts store none" if readout.trajectory is None else "the chain lacks the shots stage"
+        raise InputError(f"The header's trajectory is {space.trajectory[:40]!r}, but {cause}.")
 
 
 def _extent(readout: Acquisition, journal: Journal) -> tuple[int, int, int]:

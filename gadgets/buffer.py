@@ -44,10 +44,10 @@ class _Buffers:
         self.released: dict[Key, set[int]] = {}
         self.grids: dict[int, Grid] = {}
         self.confirmed: set[int] = set()  # Spaces in which a whole slab has kept to the header's limits.
-        self.referenced: set[int] = set()  # Slices with a separate reference.
+        self.imaged: set[tuple[int, int]] = set()  # (encoding space, slice) of what was released.
         self.most_lines = 0
         self.held_bytes = 0
-        self.finished = False
+        self.started = self.finished = False
 
     def add(self, readout: Acquisition, purpose: Purpose) -> Iterator[object]:
         head = readout.head
@@ -70,6 +70,10 @@ class _Buffers:
 
         if purpose is not Purpose.IMAGING:
             self.unsent.setdefault(head.slice, {})[key] = slab
+        elif not self.started:
+            self.started = True
+            for slice_ in list(self.unsent):
+                yield from self._early_references(slice_, key)
         elif self.unsent.get(head.slice):
             yield from self._early_references(head.slice, key)
         if slab.imaging and self._complete(slab, head):
@@ -77,13 +81,11 @@ class _Buffers:
 
     def close(self) -> Iterator[object]:
         """Release what can still make an image, and name what cannot."""
-        imaged = {key[1] for key in self.released} | {key[1] for key, slab in self.open.items() if slab.imaging}
-        referenced = self.referenced | {key[1] for key, slab in self.open.items() if not slab.imaging}
-        repeated = len({key[2] for key in self.released}) > 1
-        if imaged and len(referenced) >= 2 * len(imaged) and (self.finished or repeated):
-            raise refusals.simultaneous_multi_slice(
-                f"the reference scan has {len(referenced)} slices for {len(imaged)} of imaging data"
-            )
+        for index, space in enumerate(self.scan.header.encodings):
+            imaged = len(self._slices(index, imaging=True))
+            promised = "slice" in space.limits and imaged == space.count("slice")
+            if imaged and (promised or self.finished or len({key[2] for key in self.released}) > 1):
+                self._check_single_band(index, imaged)
         for key in [key for key, slab in self.open.items() if slab.imaging]:
             self._drop_unfinished(self.open[key])
             if self.open[key].imaging:
@@ -96,7 +98,7 @@ class _Buffers:
         space = refusals.space_of(self.scan.header, readout.head)
         if readout.head.encoding_space_ref not in self.grids:
             self._predict(space, len(readout.data), space.count("contrast"), None)
-        slab = Slab(space, readout)
+        slab = Slab(space, readout, (readout.head.encoding_space_ref, readout.head.slice) in self.imaged)
         if slab.field_of_view is None:
             grid = readout_grid(readout, space, self.journal)
             slab.field_of_view = grid.field_of_view * grid.samples / grid.kept
@@ -118,12 +120,12 @@ class _Buffers:
                 return True
         elif head.encoding_space_ref not in self.confirmed and not _limits_look_sound(slab):
             return False
-        if not slab.ended_by_count():
+        if not slab.ended_by_count(head):
             return False
         return head.encoding_space_ref in self.confirmed or _peak_is_central(slab)
 
     def _early_references(self, slice_: int, current: Key) -> Iterator[object]:
-        """An imaging line has come: send on this slice's reference blocks that seem finished, so that maps can start."""
+        """On an imaging line, send on this slice's reference blocks that seem finished, so that maps can start."""
         for key, slab in list(self.unsent[slice_].items()):
             if slab.quiet is None or (slab.imaging and key != current):
                 continue
@@ -145,22 +147,26 @@ class _Buffers:
 
     def _release(self, key: Key) -> Iterator[object]:
         slab = self.open[key]
-        self._check_references(slab)
+        if not self.released and slab.space.count("slice") > 1:
+            self._check_single_band(key[0], slab.space.count("slice"))
         yield from self._references(key[1], key)
         self.held_bytes -= slab.line_count * 8 * slab.shape[0] * slab.shape[1]
         yield self._kspace(slab)
         del self.open[key]
         self.released.setdefault(key, set()).update(slab.imaging)
+        self.imaged.add(key[:2])
 
-    def _check_references(self, slab: Slab) -> None:
-        if slab.calibration and slab.separate:
-            self.referenced.add(slab.head.slice)
-        stated = slab.space.limits.get("slice")
-        waiting = {key[1] for key, other in self.open.items() if not other.imaging}
-        if not self.released and stated and len(waiting | {slab.head.slice}) >= 2 * slab.space.count("slice") > 0:
+    def _slices(self, index: int, imaging: bool) -> set[int]:
+        """The slices of a space that have had imaging lines, or any lines."""
+        opened = {key[:2] for key, slab in self.open.items() if slab.imaging or not imaging}
+        return {slice_ for space, slice_ in opened | self.imaged if space == index}
+
+    def _check_single_band(self, index: int, imaged: int) -> None:
+        if (referenced := len(self._slices(index, imaging=False))) >= 2 * imaged > 0 and (
+            len(self._slices(index, imaging=True)) <= imaged
+        ):
             raise refusals.simultaneous_multi_slice(
-                f"the reference scan has {len(waiting | {slab.head.slice})} slices, the imaging scan "
-                f"{slab.space.count('slice')}"
+                f"the reference scan has {referenced} slices for {imaged} of imaging data"
             )
 
     def _kspace(self, slab: Slab) -> KSpace:
@@ -175,7 +181,7 @@ class _Buffers:
         self._predict(grid.space, coils, len(contrasts), self.most_lines)
         self._compare_with_limits(slab)
 
-        depth, height, width = grid.space.encoded.matrix
+        depth, height, _ = grid.space.encoded.matrix
         for lines in contrasts:
             _fit(lines, grid, samples)
         data, counts = assemble(contrasts, grid.centre, (depth, height), consume=True)
@@ -209,7 +215,7 @@ class _Buffers:
         grid = self.grids[head.encoding_space_ref]
         if grid.space.encoded.matrix[0] == 1 and head.kspace_encode_step_2 != grid.centre[0]:
             raise InputError(
-                f"Partition {head.kspace_encode_step_2} arrived after a slice that the header declares 2D was complete. "
+                f"Partition {head.kspace_encode_step_2} arrived after a slice declared as 2D was complete. "
                 "Correct encodedSpace/matrixSize/z and the limits of kspace_encoding_step_2."
             )
         self.confirmed.discard(head.encoding_space_ref)

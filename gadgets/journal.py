@@ -29,12 +29,19 @@ class Journal:
     warnings: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
     listener: Callable[[int, str], None] | None = None
+    _local: set[str] = field(default_factory=set, init=False, repr=False)
 
     def repair(self, text: str) -> None:
         self._record(self.repairs, logging.INFO, text)
 
-    def warn(self, text: str) -> None:
+    def warn(self, text: str, *, local: bool = False) -> None:
+        """A `local` warning is about some images only, and is left out of `general_warnings`."""
+        if local:
+            self._local.add(text)
         self._record(self.warnings, logging.WARNING, text)
+
+    def general_warnings(self) -> tuple[str, ...]:
+        return tuple(text for text in self.warnings[:] if text not in self._local)
 
     def spend(self, stage: str, seconds: float) -> None:
         with _clock_lock:

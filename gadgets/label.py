@@ -51,7 +51,7 @@ def label(messages: Iterable[object], scan: Scan) -> Iterator[object]:
                 if pixels.clipped:
                     warning = f"Pixels of the {output} series were clipped at {maker.top}. Set a smaller scale."
                     attributes["SparsetronWarnings"] = [*record.get("SparsetronWarnings", ()), warning]
-                    scan.journal.warn(warning)
+                    scan.journal.warn(warning, local=True)
                 yield Image(head, pixels.data, {name: list(texts) for name, texts in attributes.items()})
 
 

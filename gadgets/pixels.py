@@ -1,4 +1,4 @@
-"""Scales values into pixels. A series keeps the scale of its first image, since that has left before the next exists."""
+"""Scales values into pixels. A series keeps the scale of its first image, which leaves before the next exists."""
 
 import math
 from dataclasses import dataclass
@@ -27,6 +27,7 @@ class Pixels:
 class PixelMaker:
     def __init__(self, scan: Scan) -> None:
         self.settings = settings = scan.settings
+        self.journal = scan.journal
         self.scales: dict[tuple[int, str], float] = {}
         bits = scan.header.user_parameters.get("BitsStored")
         bits = int(bits) if isinstance(bits, float) and 8 <= bits <= 16 else 12
@@ -45,15 +46,27 @@ class PixelMaker:
             scale = self.top / (2 * math.pi)
         elif output in _UNITLESS_SCALE:
             scale = _UNITLESS_SCALE[output]
-        elif output == "complex" or settings.pixels == "float" or (settings.pixels == "uint16" and settings.scale != 1):
+        elif output == "complex" or settings.pixels == "float" or self._fixed(float(values.max())):
             scale = settings.scale
         else:
             peak = float(values.max())
             if not peak > 0:
                 return  # Zeros are zeros on any scale.
             empty = output == "magnitude" and peak < _EMPTY_SNR * noise
-            scale = settings.scale * self.top / (_ASSUMED_SNR * noise if empty else _HEADROOM * peak)
+            factor = settings.scale if settings.pixels == "scanner" else 1.0
+            scale = factor * self.top / (_ASSUMED_SNR * noise if empty else _HEADROOM * peak)
         self.scales[space, output] = scale
+
+    def _fixed(self, peak: float) -> bool:
+        """Whether to take `settings.scale` as it is. It is meant for SNR units, and can leave raw ones all zero."""
+        if self.settings.pixels != "uint16" or self.settings.scale == 1:
+            return False
+        if peak * self.settings.scale >= 4 or not peak:
+            return True
+        self.journal.warn(
+            f"scale = {self.settings.scale:g} would give a black image; a larger one is used.", local=True
+        )
+        return False
 
     def make(self, space: int, output: str, values: np.ndarray) -> Pixels:
         scale = self.scales.get((space, output), 1.0)

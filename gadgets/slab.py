@@ -9,7 +9,7 @@ from gadgets.batches import Reference
 from gadgets.grid import stated_range
 from gadgets.lines import Line, Lines, assemble, dense_width
 from gadgets.mrd.header import EncodingSpace
-from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Purpose
+from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag, Purpose
 
 REFERENCE_LINES = 32  # Coil maps gain nothing from a wider block.
 DENSE_LINES = 6  # A run this long at the centre is a calibration block, not chance.
@@ -19,8 +19,9 @@ _BELIEVABLE_REACH = 0.45  # Even partial Fourier under limits that ignore it goe
 class Slab:
     """The lines of one encoding space, slice, phase, repetition and set, by contrast."""
 
-    def __init__(self, space: EncodingSpace, first: Acquisition) -> None:
+    def __init__(self, space: EncodingSpace, first: Acquisition, calibrated: bool) -> None:
         self.space, self.head = space, first.head
+        self.calibrated = calibrated  # An earlier frame of this slice was released, so it may need no reference.
         self.shape, self.field_of_view = first.data.shape, first.field_of_view
         self.ranges = stated_range(space, 0), stated_range(space, 1)
         self.imaging: dict[int, Lines] = {}
@@ -75,7 +76,8 @@ class Slab:
         size, centre = high - low + 1, (low + high + 1) // 2
         if not final:
             lopsided = not separate and np.abs(centre - blocks[0].centre).max() > 1
-            if lopsided or size[1] < DENSE_LINES or len(indices) < len(blocks) * size.prod() * 0.75:
+            filling = 1.0 if size[0] == 1 else 0.75  # A 3D block may be an ellipse.
+            if lopsided or size[1] < DENSE_LINES or len(indices) < len(blocks) * size.prod() * filling:
                 return None
         if size.max() > REFERENCE_LINES:
             peak = blocks[0].indices()[blocks[0].energies().argmax()]
@@ -115,6 +117,8 @@ class Slab:
             lines.ended = reach >= _BELIEVABLE_REACH and not one_shot
         if not lines.ended:
             lines.false_flag = head.average
+        elif self.space.calibration_mode == "embedded" and self.shape[0] > 1 and not self.calibrated:
+            lines.ended = self._dense_centre(indices) or bool(self.calibration and self.separate)
 
     def ended_by_flag(self, head: AcquisitionHeader) -> bool:
         if not self._has_all_contrasts():
@@ -126,13 +130,18 @@ class Slab:
         spread = all(self.reach(self._indices(contrast)) >= _BELIEVABLE_REACH for contrast in self.imaging)
         return head.contrast == last and self.imaging[last].ended and spread
 
-    def ended_by_count(self) -> bool:
+    def ended_by_count(self, head: AcquisitionHeader) -> bool:
         """Whether every line that the limits and the acceleration promise has come, in every average."""
         depth, height = (limit.maximum - limit.minimum + 1 for limit in self.ranges)
         lines = depth * height if depth > 1 else height // self.space.acceleration[1]
         if self.readouts < lines * len(self.imaging) * self.space.count("average") or not self._has_all_contrasts():
             return False
-        return all(self._filled(contrast) for contrast in self.imaging)
+        # A line next to another may be part of a calibration block that comes after the rest.
+        z, y = head.kspace_encode_step_2, head.kspace_encode_step_1
+        groups = [group[head.contrast].counts for group in (self.imaging, self.calibration) if head.contrast in group]
+        crowded = any((z, y + side) in counts for counts in groups for side in (-1, 1))
+        lattice = not crowded or bool(head.flags & Flag.LAST_IN_SLICE)
+        return all(self._filled(contrast, lattice=lattice) for contrast in self.imaging)
 
     def seems_whole(self) -> bool:
         """Whether nothing suggests that more is to come: a weaker sign, for when the scan has moved on."""
@@ -166,16 +175,21 @@ class Slab:
             return True
         if lines.last_average < self._last_average(lines) or not self.reaches_limits(contrast):
             return False
+        if self._last_average(lines) and np.median(list(lines.counts.values())) < self.space.count("average"):
+            return False
         indices = self._indices(contrast)
         promised = math.prod(limit.maximum - limit.minimum + 1 for limit in self.ranges)
-        if math.prod(self.space.acceleration) > 1 and len(indices) >= promised // math.prod(self.space.acceleration):
+        acceleration = math.prod(self.space.acceleration)
+        if acceleration == 1 and len(indices) >= 0.75 * promised:
+            return self._filled(contrast)  # So nearly full a slice is meant to be full.
+        if acceleration > 1 and len(indices) >= promised // acceleration and self._apart():
             return True
         return self._dense_centre(indices)
 
-    def _filled(self, contrast: int, slack: int = 0) -> bool:
+    def _filled(self, contrast: int, slack: int = 0, lattice: bool = True) -> bool:
         lines, (depth, height) = self.imaging[contrast], self.ranges
         averages = self._last_average(lines) + 1 - self._first("average")
-        step = 1 if depth.maximum > depth.minimum else self.space.acceleration[1]
+        step = 1 if depth.maximum > depth.minimum or not lattice else self.space.acceleration[1]
         present = {line for line, count in lines.counts.items() if count >= averages}
         partitions = range(depth.minimum, depth.maximum + 1)
         for stride, offset in dict.fromkeys([(1, 0), *((step, offset) for offset in range(step))]):
@@ -191,8 +205,12 @@ class Slab:
         height = self.ranges[1]
         if any(min(y - height.minimum, height.maximum - y) < self.space.acceleration[1] for _, y in extra):
             return False
-        apart = self.space.calibration_mode in ("separate", "external", "interleaved") or self.separate
-        return apart or self._dense_centre(indices)
+        return self._apart() or self._dense_centre(indices)
+
+    def _apart(self) -> bool:
+        """Whether calibration lines are not to be expected among the imaging lines."""
+        plain = self.calibrated and not self.calibration and not self.shared
+        return self.space.calibration_mode == "interleaved" or plain or self.separate
 
     def _dense_centre(self, indices: np.ndarray) -> bool:
         near = indices - self.imaging[next(iter(self.imaging))].centre + 16

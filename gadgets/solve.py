@@ -31,8 +31,7 @@ def solve(messages: Iterable[object], scan: Scan) -> Iterator[object]:
     solver = _Solver(scan)
     workers = thread_count() if scan.executor is None else max(1, scan.solves_at_once)
     waiting = workers if scan.executor is None else 1
-    jobs = map(solver.job, messages)
-    for message in run_ahead(jobs, workers, workers + waiting, QUEUE_BYTES, solver.stopped):
+    for message in run_ahead(messages, solver.job, workers, workers + waiting, QUEUE_BYTES, solver.stopped):
         if isinstance(message, Solution):
             solver.record(message)
         yield message
@@ -47,7 +46,7 @@ class _Solver:
             for space in scan.header.encodings
         )
         self.submitted, self.done = 0, 0.0
-        self.slice_warnings: set[str] = set()
+        self.warnings = 0
 
     def job(self, message: object) -> object:
         if not isinstance(message, KSpace | Frame):
@@ -57,7 +56,7 @@ class _Solver:
         self.submitted += len(message.heads)
         # Taken now, on the thread that writes them, so that an image's record does not depend on the pace.
         journal = self.scan.journal
-        notes = tuple(journal.repairs), tuple(text for text in journal.warnings[:] if text not in self.slice_warnings)
+        notes = tuple(journal.repairs), journal.general_warnings()
         size = message.data.nbytes if isinstance(message, KSpace) else message.samples.nbytes
         return Job(partial(self._run, message, *notes), size)
 
@@ -69,12 +68,12 @@ class _Solver:
         late = ("The solve was cut short by the deadline.",) * (result.stopped_by == "deadline")
         for warning in (*result.warnings, *late):
             # A warning that many slices share is on each image, but named only a few times in the journal.
-            if len(self.slice_warnings) < 20 or result.method == "fallback":
+            self.warnings += 1
+            if self.warnings <= 8 or result.method == "fallback":
                 text = f"{describe(solution.heads[0]).capitalize()}: {warning}"
             else:
                 text = "Further slices have warnings; see the attributes of their images."
-            self.slice_warnings.add(text)
-            journal.warn(text)
+            journal.warn(text, local=True)
 
     def _options(self) -> dict[str, Any]:
         settings = self.scan.settings

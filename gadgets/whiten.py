@@ -17,7 +17,7 @@ from recon_core.noise import whitener
 def whiten(messages: Iterable[object], scan: Scan) -> Iterator[object]:
     """Swallow noise readouts, and whiten the others with the noise that was known when the first of them came."""
     pools: dict[int, _NoisePool] = {}
-    matrix, coils = None, 0
+    matrix, coils, pools_at_start = None, 0, 0
     try:
         for message in messages:
             if not isinstance(message, Acquisition):
@@ -26,7 +26,7 @@ def whiten(messages: Iterable[object], scan: Scan) -> Iterator[object]:
                 pools.setdefault(len(message.data), _NoisePool()).add(message)
             else:
                 if len(message.data) != coils:
-                    coils = len(message.data)
+                    coils, pools_at_start = len(message.data), len(pools)
                     matrix = _choose(message, _measured(pools, coils, scan), scan)
                 if matrix is not None:
                     data = matrix @ message.data
@@ -36,6 +36,8 @@ def whiten(messages: Iterable[object], scan: Scan) -> Iterator[object]:
                 yield message
     finally:
         scan.measured_noise = _measured(pools, coils or scan.header.coils, scan) or scan.measured_noise
+    if coils and pools and scan.noise_level is None and not pools_at_start:
+        scan.journal.warn("The noise readouts came after the first imaging readout, too late to whiten with.")
     if not coils and scan.measured_noise:
         noise = scan.measured_noise
         scan.journal.facts["noise"] = f"a noise scan of {noise.samples} samples on {len(noise.covariance)} coils"

@@ -1,7 +1,10 @@
 """Recovers the side of k-space that a partial Fourier scan or an asymmetric echo left out.
 
-Projection onto convex sets (Haacke, Lindskog and Lin, J Magn Reson 92:126, 1991) on the combined image, so that its
-cost and memory are those of one coil.
+If an image has the phase φ, its detail from one side of k-space is exp(2iφ) times the conjugate of that from the
+other (Noll, Nishimura and Macovski, IEEE Trans Med Imaging 10:154, 1991). Homodyne and POCS take that
+on trust, and so do harm where the phase varies fast or noise dominates. Here the factor is fitted, pixel by pixel,
+to the band that was measured on both sides: it is exp(2iφ) where the symmetry holds, and falls to zero where it
+does not. It works on the combined image, so its cost and memory are those of one coil.
 """
 
 from collections.abc import Sequence
@@ -9,7 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-_ITERATIONS = 6
+_INNER = 0.2  # The share of the symmetric band that is left out of the fit: it holds the contrast, not the edges.
+_NEIGHBOURHOOD = 0.5  # The deviation of the fit's Gaussian window, in pixels of the symmetric band's resolution.
 
 
 def is_partial(shape: Sequence[int], box: Sequence[slice]) -> bool:
@@ -20,49 +24,79 @@ def is_partial(shape: Sequence[int], box: Sequence[slice]) -> bool:
 def recover(image: np.ndarray, box: Sequence[slice]) -> np.ndarray:
     """Fill the missing side of an image ([z,] y, x) whose centred k-space was measured within `box` only.
 
-    The measured part stays as it is, and k-space whose mirror image was not measured either stays empty.
+    The measured part stays as it is, and so does k-space whose mirror image was not measured either.
     """
-    if not is_partial(image.shape, box) or not image.any():
+    if not is_partial(image.shape, box) or not (peak := np.abs(image).max()):
         return image
-    # Rolling the image only puts a phase ramp on k-space, so nothing here is centred but the boxes.
-    kspace = scipy.fft.fftn(image.astype(np.complex64, copy=False))
-    measured = _window(image.shape, box)
-    missing = ~measured & np.roll(np.flip(measured), 1, range(image.ndim))
-    kspace[~measured] = 0
-    filled = _project(kspace, missing, _phase(kspace, box))
-    return scipy.fft.ifftn(filled, overwrite_x=True)
+    # Shifting an image only puts a phase ramp on its k-space, so nothing here needs centring.
+    kspace = scipy.fft.fftn((image / peak).astype(np.complex64, copy=False), overwrite_x=True)
+    frequencies = [np.rint(scipy.fft.fftfreq(size, 1 / size)) for size in image.shape]
+    reaches = [_reaches(size, side) for size, side in zip(image.shape, box, strict=True)]
+    symmetric = [np.abs(k) <= min(reach) for k, reach in zip(frequencies, reaches, strict=True)]
+    measured = [(-below <= k) & (k <= above) for k, (below, above) in zip(frequencies, reaches, strict=True)]
+
+    for axis, (size, (below, above)) in enumerate(zip(image.shape, reaches, strict=True)):
+        if not _lopsided(size, box[axis]):
+            continue
+        outward = frequencies[axis] * np.sign(above - below) / min(below, above)
+        band = np.clip((outward - _INNER) / (1 - _INNER), 0, 1) * symmetric[axis]
+        width = _NEIGHBOURHOOD * size / min(below, above)
+        factor = _symmetry(kspace, _with(symmetric, axis, band), width)
+        # The first sample of an even axis is its own mirror image.
+        beyond = measured[axis] & ~symmetric[axis] & (2 * np.abs(frequencies[axis]) < size)
+        _fill(kspace, _with(measured, axis, beyond), factor)
+        measured[axis] = symmetric[axis]  # What lies beyond has now been mirrored.
+    filled = scipy.fft.ifftn(kspace, overwrite_x=True)
+    filled *= peak
+    return filled
 
 
-def _project(kspace: np.ndarray, missing: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    """In place: alternate between the image having `phase` and k-space having the measured values."""
-    for iteration in range(_ITERATIONS):
-        image = scipy.fft.ifftn(kspace)
-        amplitude = image.real * phase.real + image.imag * phase.imag
-        np.multiply(amplitude, phase, out=image)
-        estimate = scipy.fft.fftn(image, overwrite_x=True)
-        # From zeros, the projection gives half of each missing value.
-        estimate *= 2 if iteration == 0 else 1
-        np.copyto(kspace, estimate, where=missing)
-        del image, estimate
+def _symmetry(kspace: np.ndarray, band: list[np.ndarray], width: float) -> np.ndarray:
+    """The local regression of the detail from the mirror image of `band` on the conjugate of that from `band`."""
+    near, far = _detail(kspace, band), _detail(kspace, _mirrored(band))
+    power = np.abs(near) ** 2 / 2
+    power += np.abs(far) ** 2 / 2
+    near *= far
+    del far
+    blur = [np.exp(-2 * (np.pi * width * scipy.fft.fftfreq(size)) ** 2) for size in kspace.shape]
+    power = _detail(scipy.fft.fftn(power), blur).real.copy()
+    factor = _detail(scipy.fft.fftn(near, overwrite_x=True), blur)
+    factor /= np.maximum(power, 1e-5 * power.max() + 1e-30)
+    # The symmetry weakens beyond the band, so a fit that is loose there counts for less still.
+    factor *= np.minimum(np.abs(factor), 1)
+    return factor
+
+
+def _fill(kspace: np.ndarray, source: list[np.ndarray], factor: np.ndarray) -> None:
+    """In place: move the mirror image of `source` towards its prediction, as far as `factor` is to be trusted."""
+    target = _mirrored(source)
+    change = _detail(kspace, source)
+    np.conjugate(change, out=change)
+    change *= factor
+    present = _detail(kspace, target)
+    present *= np.abs(factor)
+    change -= present
+    del present
+    kspace += _weigh(scipy.fft.fftn(change, overwrite_x=True), target)
+
+
+def _detail(kspace: np.ndarray, weights: list[np.ndarray]) -> np.ndarray:
+    return scipy.fft.ifftn(_weigh(kspace.copy(), weights), overwrite_x=True)
+
+
+def _weigh(kspace: np.ndarray, weights: list[np.ndarray]) -> np.ndarray:
+    """In place, by one window for each axis."""
+    for window in np.ix_(*(window.astype(np.float32) for window in weights)):
+        kspace *= window
     return kspace
 
 
-def _phase(kspace: np.ndarray, box: Sequence[slice]) -> np.ndarray:
-    """exp(iφ) of the image from the part of k-space that was measured on both sides, tapered against ringing."""
-    smooth = kspace.copy()
-    for axis, (size, side) in enumerate(zip(kspace.shape, box, strict=True)):
-        distance = np.abs(scipy.fft.fftfreq(size, 1 / size)) / (min(_reaches(size, side)) + 1)
-        taper = np.cos(np.pi / 2 * np.minimum(distance, 1)) ** 2
-        smooth *= taper.astype(np.float32).reshape(-1, *[1] * (kspace.ndim - 1 - axis))
-    smooth = scipy.fft.ifftn(smooth, overwrite_x=True)
-    magnitude = np.abs(smooth)
-    return np.divide(smooth, magnitude, out=smooth, where=magnitude > 0)
+def _with(windows: list[np.ndarray], axis: int, window: np.ndarray) -> list[np.ndarray]:
+    return [*windows[:axis], window, *windows[axis + 1 :]]
 
 
-def _window(shape: Sequence[int], box: Sequence[slice]) -> np.ndarray:
-    window = np.zeros(shape, bool)
-    window[tuple(box)] = True
-    return scipy.fft.ifftshift(window)
+def _mirrored(windows: list[np.ndarray]) -> list[np.ndarray]:
+    return [np.roll(window[::-1], 1) for window in windows]
 
 
 def _reaches(size: int, side: slice) -> tuple[int, int]:

@@ -1,5 +1,8 @@
 """The `sparsetron` command. Only the command that is asked for is imported, since start-up time counts."""
 
+import atexit
+import gc
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -9,7 +12,6 @@ from typing import Annotated, NoReturn
 import typer
 
 from pipelines.text import failure_text
-from recon_core import InputError, SolveError, __version__
 
 # Each is the function of that name in the module of that name in `pipelines.commands`.
 COMMANDS = {
@@ -28,14 +30,27 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run one command and exit: 0 on success, 1 on bad input or a failure, 2 on bad usage."""
     if arguments is None:
         arguments = sys.argv[1:]
-        # Unwinding, unlike the default action, removes unfinished output.
-        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        _prepare_process(short_lived=arguments[:1] != ["serve"])
+    from recon_core import InputError, SolveError
+
     try:
         _application(arguments[0] if arguments else "")(list(arguments), prog_name="sparsetron")
     except (InputError, SolveError, OSError, MemoryError) as error:
         print(f"Error: {failure_text(error)}", file=sys.stderr)
         sys.exit(1)
     sys.exit(0)
+
+
+def _prepare_process(short_lived: bool) -> None:
+    """What only the owner of a process may do. It comes before numpy is imported."""
+    # Unwinding, unlike the default action, removes unfinished output.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # We share out the cores ourselves, and BLAS's idle threads would spin on them as it loads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Searching the objects of numba and scipy for cycles, as they load and again at exit, is a third of a short run.
+    atexit.register(gc.freeze)
+    if short_lived:
+        gc.set_threshold(100_000)
 
 
 def _application(chosen: str) -> typer.Typer:
@@ -59,6 +74,8 @@ def _listed_only() -> None:
 
 def _print_version(wanted: bool) -> None:
     if wanted:
+        from recon_core import __version__
+
         print(f"sparsetron {__version__}")
         raise typer.Exit
 

@@ -21,6 +21,8 @@ _FEWEST_TO_JUDGE = 12
 _ROUGHEST = 0.6  # Of the difference between any two projections.
 _CLEAR_LEAD = 0.8
 _MOST_REMEMBERED = 256
+# Sequences also call these golden: that of a whole turn, and the tiny ones (Wundrak et al., IEEE TMI 34:1262, 2015).
+_OTHER_GOLDEN_ANGLES = (2 * (np.pi - GOLDEN_ANGLE), *(np.pi / (np.pi / GOLDEN_ANGLE + n) for n in range(1, 15)))
 
 
 class SpokeBuilder:
@@ -76,7 +78,8 @@ class SpokeBuilder:
         if len(np.unique(lines)) < _FEWEST_TO_JUDGE:
             return candidates[0]
         (least, best), *others = sorted((_roughness(lines * step, projections), step) for step in candidates)
-        if least > _ROUGHEST:
+        rivals = _OTHER_GOLDEN_ANGLES if best == GOLDEN_ANGLE else ()
+        if least > _ROUGHEST or any(_roughness(lines * step, projections) < 0.95 * least for step in rivals):
             raise _missing("the data do not fit the order of angles that the header implies")
         if others and least > _CLEAR_LEAD * others[0][0]:
             raise _missing("neither the header nor the data tell whether the spokes span 180 or 360 degrees")

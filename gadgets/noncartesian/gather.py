@@ -13,7 +13,6 @@ from gadgets.noncartesian.shots import Bundle, Series, Shot, read_shot
 from gadgets.scan import Scan
 from gadgets.sort import purpose_of
 from recon_core import InputError
-from recon_core.parallel import thread_count
 
 Key = tuple[int, int, int, int, int]  # (encoding space, slice, phase, set, repetition)
 
@@ -114,7 +113,7 @@ class _Frames:
 
         if space.trajectory != "other":
             require_finufft()
-        needed = predict_memory(space, coils)
+        needed = memory.predict_off_grid(space, coils)
         self.scan.predicted_memory = max(self.scan.predicted_memory, needed)
         memory.check_size(space, needed, self.limit)
 
@@ -155,11 +154,3 @@ class _Frames:
             "Shots arrived after their slice was complete by the header's limits and the flags, and were left out. "
             "Check the header's limits for lines and averages."
         )
-
-
-def predict_memory(space: EncodingSpace, coils: int) -> int:
-    """The peak bytes of a process that reconstructs an off-grid scan with about a sample for each pixel."""
-    depth, height, width = space.encoded.matrix
-    contrasts, plane = space.count("contrast"), 8 * height * width
-    solver = plane * (7 * coils + 30 * contrasts + 60)
-    return memory.PROCESS_BYTES + thread_count() * solver + 4 * plane * depth * contrasts * (coils + 1)

@@ -109,7 +109,9 @@ class Bundle:
         if len({len(own) for own in self.series.values()}) > 1 and self.space.trajectory != "other":
             return False
         for own in self.series.values():
-            lines = np.unique([shot.head.kspace_encode_step_1 for shot in own])
+            lines = np.unique(
+                [shot.head.kspace_encode_step_1 for shot in own if shot.head.average == own[-1].head.average]
+            )
             # Converters also flag the end of each segment, whose shots may be spread over all the lines.
             step = max(self.space.acceleration[1], 1)
             if len(own) < self.shots_promised // step - 1 and not (len(lines) > 1 and self._one_segment(lines)):

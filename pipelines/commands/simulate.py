@@ -32,7 +32,7 @@ def simulate(
     averages: Annotated[int, Option(help="Averages of each readout.")] = 1,
     interleaved: Annotated[bool, Option("--interleaved", help="Acquire each line in all slices in turn.")] = False,
     oversampling: Annotated[int, Option(help="Readout oversampling of lines and spokes.")] = 2,
-    noise: Annotated[float, Option(min=0, help="Deviation of a complex sample over the brightest pixel.")] = 0.01,
+    noise: Annotated[float, Option(help="Deviation of a complex sample over the brightest pixel.")] = 0.01,
     noise_scan: Annotated[bool, Option(help="Begin with noise readouts.")] = True,
     field_of_view: Annotated[float, Option(help="Along x, in mm.")] = 256.0,
     thickness: Annotated[float, Option(help="Of a slice or partition, in mm.")] = 5.0,

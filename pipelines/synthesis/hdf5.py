@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gadgets.mrd.messages import Acquisition
-from pipelines.writers.staging import staged
+from pipelines.writers.staging import staged, writing
 
 _BLOCK = 256
 
@@ -18,14 +18,17 @@ def write_hdf5(path: str | os.PathLike[str], xml: str, acquisitions: Iterable[Ac
     import h5py
     from ismrmrd.hdf5 import acquisition_dtype
 
+    from pipelines.writers.hdf5 import create_hdf5
+
     readouts = iter(acquisitions)
-    with staged(Path(path)) as draft, h5py.File(draft, "x") as file:
+    with staged(Path(path)) as draft, writing(Path(path)), create_hdf5(draft) as (file, check):
         group = file.create_group("dataset")
         group.create_dataset("xml", (1,), h5py.string_dtype("ascii"))[0] = xml.encode()
         table = group.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,), chunks=(_BLOCK,))
         while block := list(islice(readouts, _BLOCK)):
             table.resize((len(table) + len(block),))
             table[-len(block) :] = _rows(block, acquisition_dtype)
+            check()
         return len(table)
 
 

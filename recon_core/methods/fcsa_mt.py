@@ -4,7 +4,8 @@
 
 Departures from the paper:
 
-- There is no box constraint, which has no meaning for complex images.
+- The box constraint has no meaning for complex images, so it is off. `nonnegative` applies its lower side to the
+  result of each prox.
 - A term of zero weight is left out of the average. The other is then not doubled, and the method is exact FISTA.
 - FJGP resumes from its last dual field, so that a step or two in each iteration is enough.
 - With `continuation`, the weights start at the level of the aliasing and fall to α and β.
@@ -43,6 +44,7 @@ class Parameters:
         tv_steps: Steps of FJGP in each iteration.
         continuation: Whether the weights start high.
         cycle_spinning: Whether the wavelet grid moves.
+        nonnegative: The image is known to be real and not negative, as in a simulation.
     """
 
     alpha: float | None = None
@@ -54,6 +56,7 @@ class Parameters:
     tv_steps: int = 2
     continuation: bool = True
     cycle_spinning: bool = True
+    nonnegative: bool = False
 
     def __post_init__(self) -> None:
         limits = Limits("fcsa-mt", self)
@@ -86,6 +89,8 @@ def iterate(problem: Problem, parameters: Parameters, weight: float, iterations:
         if beta:
             sparsify = partial(shrink, threshold=threshold * beta, joint=joint)
             solutions.append(filtered(wavelet, y, sparsify, index * parameters.cycle_spinning))
+        if parameters.nonnegative:
+            solutions = [np.maximum(solution.real, 0).astype(np.complex64) for solution in solutions]
         last_x, x = x, (solutions[0] + solutions[-1]) * 0.5
         last_t, t = t, (1 + (1 + 4 * t * t) ** 0.5) / 2
         z = x + (last_t - 1) / t * (x - last_x)

@@ -8,6 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,12 +33,13 @@ def run_ahead(
 ) -> Iterator[object]:
     """Yield `plan(item)` for each item in order, or its result if that is a `Job`.
 
-    A failure upstream comes after the results before it.
-    The intake pauses while `most_jobs` or `most_bytes` are outstanding. `stopped` is set when this generator ends.
+    A failure upstream comes after the results before it. The intake pauses while `most_jobs` or `most_bytes` are
+    outstanding. `stopped` is set when this generator ends.
     """
     queue = _Queue(most_jobs, most_bytes, stopped)
     pool = ThreadPoolExecutor(workers, "sparsetron-solve")
-    intake = threading.Thread(target=queue.fill, args=(iter(items), plan, pool), name="sparsetron-intake", daemon=True)
+    fill = (queue.fill, iter(items), plan, pool)
+    intake = threading.Thread(target=copy_context().run, args=fill, name="sparsetron-intake", daemon=True)
     intake.start()
     try:
         yield from queue.drain()
@@ -78,7 +80,7 @@ class _Queue:
                 return
             if isinstance(item, Job):
                 self.jobs, self.bytes = self.jobs + 1, self.bytes + item.size
-                self.entries.append((pool.submit(item.run), item.size))
+                self.entries.append((pool.submit(copy_context().run, item.run), item.size))
             else:
                 self.entries.append((item, None))
             self.changed.notify_all()

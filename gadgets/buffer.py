@@ -1,25 +1,21 @@
 """Gathers aligned lines into slices or volumes, and releases each as soon as it is complete."""
 
 from collections.abc import Iterable, Iterator
-from itertools import groupby
 
 import numpy as np
 
 from gadgets import memory, refusals
 from gadgets.align import crop_readout, cropped_length, readout_grid
-from gadgets.batches import KSpace, describe
+from gadgets.batches import KSpace
+from gadgets.endings import drop_unfinished, name_missing
 from gadgets.grid import Grid, settle_grid
 from gadgets.lines import Lines, assemble
 from gadgets.mrd.header import EncodingSpace
 from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag, Purpose
 from gadgets.scan import Scan
-from gadgets.slab import Slab
+from gadgets.slab import Key, Slab
 from gadgets.sort import purpose_of
 from recon_core import InputError
-
-Key = tuple[int, int, int, int, int]  # (encoding space, slice, repetition, phase, set)
-
-_USABLE_REACH = 0.22  # A slice that was cut off at five eighths is still a partial Fourier scan.
 
 
 def buffer_slices(messages: Iterable[object], scan: Scan) -> Iterator[object]:
@@ -87,12 +83,12 @@ class _Buffers:
             if imaged and (promised or self.finished or len({key[2] for key in self.released}) > 1):
                 self._check_single_band(index, imaged)
         for key in [key for key, slab in self.open.items() if slab.imaging]:
-            self._drop_unfinished(self.open[key])
+            drop_unfinished(self.open[key], self.most_lines, self.journal)
             if self.open[key].imaging:
                 yield from self._release(key)
         for slice_ in list(self.unsent):
             yield from self._references(slice_, None)
-        self._name_missing()
+        name_missing(self.scan.header, self.released, self.journal)
 
     def _begin(self, readout: Acquisition) -> Slab:
         space = refusals.space_of(self.scan.header, readout.head)
@@ -225,37 +221,6 @@ class _Buffers:
             "Check the header's limits for lines and averages."
         )
 
-    def _drop_unfinished(self, slab: Slab) -> None:
-        """At the end of the scan: keep the contrasts of an open slab that got far enough."""
-        name = describe(slab.head)
-        for contrast, lines in list(slab.imaging.items()):
-            label = f"{name}, contrast {contrast}" if slab.space.count("contrast") > 1 else name
-            if lines.ended or (lines.false_flag >= 0 and len(lines.counts) >= max(8, 0.9 * self.most_lines)):
-                continue
-            if slab.reach(lines.indices()) < _USABLE_REACH and slab.space.encoded.matrix[:2] != (1, 1):
-                self.journal.readouts["unfinished"] += sum(lines.counts.values())
-                self.journal.warn(f"No image for {label}: the scan stopped after {len(lines.counts)} of its lines.")
-                del slab.imaging[contrast]
-            elif not slab.reaches_limits(contrast) or slab.line_count < 0.75 * self.most_lines * len(slab.imaging):
-                self.journal.warn(f"The scan stopped early in {label}; its image is from {len(lines.counts)} lines.")
-            elif max(lines.counts.values()) < slab.space.count("average") > lines.last_average + 1:
-                self.journal.warn(f"The scan stopped early in {label}; its image lacks some averages.")
-        if 0 < len(slab.imaging) < slab.space.count("contrast"):
-            self.journal.warn(f"Only {len(slab.imaging)} of {slab.space.count('contrast')} contrasts came for {name}.")
-
-    def _name_missing(self) -> None:
-        for index in self.grids:
-            space = self.scan.header.encodings[index]
-            keys = [key for key in self.released if key[0] == index]
-            for place, counter in enumerate(("slice", "repetition", "phase", "set"), start=1):
-                if limit := space.limits.get(counter):
-                    missing = set(range(limit.minimum, limit.maximum + 1)) - {key[place] for key in keys}
-                    if missing:
-                        self.journal.warn(f"No image for {counter} {_runs(missing)}, which the header promises.")
-            last = max(key[2] for key in keys)
-            if missing := {key[1] for key in keys} - {key[1] for key in keys if key[2] == last}:
-                self.journal.warn(f"No image for slice {_runs(missing)} of repetition {last}: the scan stopped early.")
-
 
 def _check_aligned(readout: Acquisition, slab: Slab) -> None:
     head, shape = readout.head, readout.data.shape
@@ -305,9 +270,3 @@ def _nonzero(coils: np.ndarray) -> np.ndarray:
 
 def _size(matrix: tuple[int, int, int]) -> str:
     return " x ".join(str(size) for size in matrix[::-1][: 3 if matrix[0] > 1 else 2])
-
-
-def _runs(numbers: set[int]) -> str:
-    """Such as "2, 5-9"."""
-    runs = [list(run) for _, run in groupby(enumerate(sorted(numbers)), lambda pair: pair[1] - pair[0])]
-    return ", ".join(f"{run[0][1]}" + (f"-{run[-1][1]}" if len(run) > 1 else "") for run in runs)

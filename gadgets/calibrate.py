@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -22,7 +23,6 @@ Key = tuple[int, int]  # (encoding space, slice)
 
 _GOOD_LINES = 12  # A slice's own centre of this width is as good as any earlier reference.
 _FEWEST_LINES = 4
-_MOST_POOLED = 64
 _SPARE_BYTES = 32 << 20  # Kept for slices that the header says are done, in case it is wrong.
 _FRAMES = ("repetition", "phase", "set")
 
@@ -52,7 +52,7 @@ class _Slice:
     reference: Reference | None = None
     flagged: bool = False
     maps: CoilMaps | None = None
-    frames: list[Reference] = field(default_factory=list)
+    pool: Reference | None = None
     waiting: list[KSpace] = field(default_factory=list)
 
 
@@ -74,7 +74,7 @@ class _Calibrator:
         self.spare.pop(key, None)
         self._adopt(known, reference, flagged=True)
         if self.scan.executor is None and reference.data.ndim - 2 == len(shape := self._expected_shape(key[0])):
-            self.background.submit(self._start, known, self._maps(known, shape, own_space=True))
+            self.background.submit(copy_context().run, self._start, known, self._maps(known, shape, own_space=True))
         for other, waiting in list(self.slices.items()):
             if other[1] == key[1] and waiting.waiting and self._source(waiting.waiting[0]):
                 yield from self._drain(waiting)
@@ -90,7 +90,7 @@ class _Calibrator:
         width, source = references.block_width(centre), self._source(kspace)
         if not (source and source.flagged):
             if width >= (_GOOD_LINES if source else DENSE_LINES):
-                self._adopt(known, replace(centre, data=centre.data.copy()), flagged=False)
+                self._adopt(known, references.pooled(None, centre), flagged=False)
             else:
                 self._pool(known, centre)
         known.waiting.append(kspace)
@@ -104,13 +104,13 @@ class _Calibrator:
         """Make do with a narrow block. A slice without even that is named, unless no slice had one."""
         lacking = []
         for known in list(self.slices.values()):
-            if known.waiting:
-                choices = [references.pool(known.frames), references.pool(known.frames, contrasts=True)]
+            if known.waiting and known.pool:
+                choices = [known.pool, references.over_contrasts(known.pool)]
                 best = next((one for one in choices if references.block_width(one) >= _FEWEST_LINES), None)
                 if best:
                     self._adopt(known, best, flagged=False)
                     yield from self._drain(known)
-                lacking += known.waiting
+            lacking += known.waiting
         if lacking and not self.passed:
             raise _no_calibration(lacking[0])
         for kspace in lacking:
@@ -121,19 +121,16 @@ class _Calibrator:
         self._anchor_on(reference)
         if not (known.reference and references.unchanged(known.reference, reference, self.scan.known_noise)):
             known.reference, known.maps = reference, None
-        known.flagged, known.frames = flagged, []
+        known.flagged, known.pool = flagged, None
         kind = "separate reference lines" if reference.separate else "embedded reference lines"
         self.scan.journal.facts["calibration"] = kind if flagged else "the centre of the imaging data"
 
     def _pool(self, known: _Slice, centre: Reference) -> None:
         """Lines that are interleaved over frames make a reference together."""
-        frames = [frame for frame in known.frames if frame.data.shape == centre.data.shape]
-        known.frames = [*frames[-_MOST_POOLED:], replace(centre, data=centre.data.copy())]
-        if len(known.frames) > 1:
-            pooled = references.pool(known.frames)
-            if references.block_width(pooled) >= min(_GOOD_LINES, *pooled.data.shape[2:]):
-                self._adopt(known, pooled, flagged=False)
-                self.scan.journal.facts["calibration"] = "lines pooled over frames"
+        known.pool = references.pooled(known.pool, centre)
+        if references.block_width(known.pool) >= min(_GOOD_LINES, *centre.data.shape[2:]):
+            self._adopt(known, known.pool, flagged=False)
+            self.scan.journal.facts["calibration"] = "lines pooled over frames"
 
     def _source(self, kspace: KSpace) -> _Slice | None:
         """The slice's own reference, or else one from another encoding space with the same field of view."""
@@ -186,7 +183,7 @@ class _Calibrator:
             self.scan.journal.spend("calibrate", time.perf_counter() - started)
 
     def _retire(self, key: Key, known: _Slice) -> None:
-        known.maps, known.frames = None, []
+        known.maps = known.pool = None
         self.spare[key] = known.reference.data.nbytes if known.reference else 0
         while sum(self.spare.values()) > _SPARE_BYTES and len(self.spare) > 1:
             oldest = next(iter(self.spare))

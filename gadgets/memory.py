@@ -10,7 +10,6 @@ from gadgets.settings import Settings
 from recon_core import InputError
 from recon_core.parallel import thread_count
 
-MAX_COILS = 256
 MAX_VOXELS = 1024**3
 
 # The interpreter with numpy, scipy, numba and the compiled kernels loaded.
@@ -46,8 +45,18 @@ def predict_memory(
     """
     return max(
         predict_space(space, coils, space.count("contrast"), settings or Settings(), lines, open_slices or 1)
+        if space.trajectory == "cartesian"
+        else predict_off_grid(space, coils)
         for space in header.encodings
     )
+
+
+def predict_off_grid(space: EncodingSpace, coils: int) -> int:
+    """`predict_memory` for a radial or spiral space with about a sample for each pixel."""
+    depth, height, width = space.encoded.matrix
+    contrasts, plane = space.count("contrast"), 8 * height * width
+    solver = plane * (7 * coils + 30 * contrasts + 60)
+    return PROCESS_BYTES + thread_count() * solver + 4 * plane * depth * contrasts * (coils + 1)
 
 
 def predict_space(

@@ -1,6 +1,8 @@
 """Finds calibration data in imaging data, and compares one reference with another."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,7 @@ _UNCHANGED = 0.005  # Of the energy: a shift of a fraction of a pixel, or a few 
 
 def centre_of(kspace: KSpace) -> Reference:
     """The central lines of imaging data, whether or not they are dense. It shares their memory."""
-    middle = (..., *(centred(size, min(size, REFERENCE_LINES)) for size in kspace.data.shape[2:-1]), slice(None))
+    middle: Any = (..., *(centred(size, min(size, REFERENCE_LINES)) for size in kspace.data.shape[2:-1]), slice(None))
     data = kspace.data[middle]
     return Reference(data, np.broadcast_to(kspace.mask[middle] > 0, (len(data), *data.shape[2:])), kspace.heads[0])
 
@@ -25,13 +27,18 @@ def block_width(reference: Reference) -> int:
     return max(dense_width(mask[..., columns].all(axis=-1)) for mask in reference.mask)
 
 
-def pool(references: Sequence[Reference], *, contrasts: bool = False) -> Reference:
-    """The mean of each line over the frames that have it, and with `contrasts` over those too."""
-    total = sum((reference.data for reference in references[1:]), references[0].data.copy())
-    count = np.sum([reference.mask for reference in references], axis=0, dtype=np.float32)
-    if contrasts:
-        total, count = total.sum(axis=0, keepdims=True), count.sum(axis=0, keepdims=True)
-    return Reference(total / np.maximum(count, 1)[:, None], count > 0, references[0].head)
+def pooled(earlier: Reference | None, frame: Reference) -> Reference:
+    """The lines of `frame`, and those of `earlier` that it lacks, in new memory."""
+    if earlier is None or earlier.data.shape != frame.data.shape:
+        return replace(frame, data=frame.data.copy(), mask=frame.mask.copy())
+    return replace(frame, data=np.where(frame.mask[:, None], frame.data, earlier.data), mask=frame.mask | earlier.mask)
+
+
+def over_contrasts(reference: Reference) -> Reference:
+    """The mean of each line over the contrasts that have it."""
+    count = np.maximum(reference.mask.sum(axis=0, dtype=np.float32), 1)
+    data = reference.data.sum(axis=0, keepdims=True) / count
+    return replace(reference, data=data, mask=np.asarray(reference.mask.any(axis=0, keepdims=True)))
 
 
 def unchanged(old: Reference, new: Reference, noise: float | None) -> bool:

@@ -70,8 +70,8 @@ class EchoTrains:
 
     def check(self, readout: Acquisition) -> None:
         head = readout.head
-        image = (head.encoding_space_ref, head.slice, head.contrast, head.phase, head.set, head.average)
-        image += (head.flags & Flag.CALIBRATION,)
+        reference = head.flags & Flag.CALIBRATION
+        image = (head.encoding_space_ref, head.slice, head.contrast, head.phase, head.set, head.average, reference)
         direction, line = head.flags & Flag.REVERSE, head.kspace_encode_step_1
         first = self.first.get(image)
         if first is None or first[0] != head.repetition:

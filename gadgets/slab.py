@@ -11,6 +11,8 @@ from gadgets.lines import Line, Lines, assemble, dense_width
 from gadgets.mrd.header import EncodingSpace
 from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag, Purpose
 
+Key = tuple[int, int, int, int, int]  # (encoding space, slice, repetition, phase, set)
+
 REFERENCE_LINES = 32  # Coil maps gain nothing from a wider block.
 DENSE_LINES = 6  # A run this long at the centre is a calibration block, not chance.
 _BELIEVABLE_REACH = 0.45  # Even partial Fourier under limits that ignore it goes about half way.
@@ -27,7 +29,7 @@ class Slab:
         self.imaging: dict[int, Lines] = {}
         self.calibration: dict[int, Lines] = {}
         self.shared: dict[int, set[Line]] = {}
-        self.readouts = 0
+        self.readouts = self.judged_at = 0
         self.quiet: int | None = None  # Imaging lines since the last reference line; None once that was sent on.
 
     def add(self, readout: Acquisition, purpose: Purpose) -> bool:
@@ -144,7 +146,13 @@ class Slab:
         return all(self._filled(contrast, lattice=lattice) for contrast in self.imaging)
 
     def seems_whole(self) -> bool:
-        """Whether nothing suggests that more is to come: a weaker sign, for when the scan has moved on."""
+        """Whether nothing suggests that more is to come: a weaker sign, for when the scan has moved on.
+
+        A slab that seems whole must be released, since it is judged again only after further lines.
+        """
+        if self.judged_at == self.readouts:
+            return False
+        self.judged_at = self.readouts
         return self._has_all_contrasts() and all(self._seems_whole(contrast) for contrast in self.imaging)
 
     def reach(self, indices: np.ndarray) -> float:
@@ -218,7 +226,7 @@ class Slab:
         sampled = np.zeros((32, 32), bool)
         sampled[near[:, 0], near[:, 1]] = True
         planar = self.ranges[0].maximum == self.ranges[0].minimum
-        return dense_width(sampled.any(axis=0) if planar else sampled) >= DENSE_LINES
+        return dense_width(np.asarray(sampled.any(axis=0)) if planar else sampled) >= DENSE_LINES
 
     def _indices(self, contrast: int) -> np.ndarray:
         groups = [self.imaging[contrast]]

@@ -11,8 +11,9 @@ import numpy as np
 
 import recon_core
 from gadgets.ahead import Job, run_ahead
-from gadgets.batches import Frame, KSpace, Solution, describe
+from gadgets.batches import Frame, KSpace, Reference, Solution, describe
 from gadgets.memory import QUEUE_BYTES
+from gadgets.noncartesian.frames import wanted_region
 from gadgets.scan import Scan
 from recon_core import InputError, Reconstruction, SolveError
 from recon_core.fourier import to_image
@@ -34,7 +35,8 @@ def solve(messages: Iterable[object], scan: Scan) -> Iterator[object]:
     for message in run_ahead(messages, solver.job, workers, workers + waiting, QUEUE_BYTES, solver.stopped):
         if isinstance(message, Solution):
             solver.record(message)
-        yield message
+        if not isinstance(message, Reference):  # With no calibrate stage upstream, each slice calibrates itself.
+            yield message
 
 
 class _Solver:
@@ -116,6 +118,8 @@ class _Solver:
 
     def _reconstruct(self, batch: KSpace | Frame, progress: Any) -> Reconstruction:
         options, executor = self._options(), self.scan.executor
+        if isinstance(batch, Frame) and self.scan.observer:  # Which has no other way to see these maps.
+            options["extras"] = tuple({*options["extras"], "maps"})
         if executor is None:
             return _reconstruct(batch, **options, progress=progress)
         if batch.space.encoded.matrix[0] > 1:
@@ -126,9 +130,9 @@ class _Solver:
 def _reconstruct(batch: KSpace | Frame, **options: Any) -> Reconstruction:
     """Runs here or on a worker."""
     if isinstance(batch, Frame):
-        return recon_core.reconstruct_noncartesian(
-            batch.samples, batch.trajectory, _shape(batch), density=batch.density, **options
-        )
+        # The shots stage has dealt with gradient delays.
+        options |= {"density": batch.density, "gradient_delays": False, "region": wanted_region(batch.space)}
+        return recon_core.reconstruct_noncartesian(batch.samples, batch.trajectory, _shape(batch), **options)
     maps = batch.maps.get() if batch.maps else None
     return recon_core.reconstruct(batch.data, batch.mask, maps=maps, phase_anchor=batch.phase_anchor, **options)
 
@@ -158,8 +162,8 @@ def _nearest_cells(frame: Frame, contrast: int, shape: tuple[int, ...]) -> Itera
     size = np.array(shape[-2:])
     y, x = ((np.rint(frame.trajectory[contrast].reshape(-1, 2)[:, ::-1] * size).astype(int) + size // 2) % size).T
     hits = np.zeros(shape[-2:], np.float32)
-    np.add.at(hits, (y, x), 1)
+    np.add.at(hits, (y, x), 1 if frame.density is None else frame.density[contrast].ravel() > 0)
     for samples in frame.samples[contrast]:
         grid = np.zeros(shape, np.complex64)
-        np.add.at(grid, (..., y, x), samples.reshape(*shape[:-2], -1))
+        np.add.at(grid.T, (x, y), samples.reshape(*shape[:-2], -1).T)
         yield grid / np.maximum(hits, 1)

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from gadgets import refusals
-from gadgets.memory import MAX_COILS
 from gadgets.mrd.messages import Acquisition, Flag, Purpose
+from gadgets.mrd.wire_source import MAX_COILS
 from gadgets.scan import Scan
 from recon_core import InputError
 

@@ -17,30 +17,33 @@ from recon_core.noise import whitener
 def whiten(messages: Iterable[object], scan: Scan) -> Iterator[object]:
     """Swallow noise readouts, and whiten the others with the noise that was known when the first of them came."""
     pools: dict[int, _NoisePool] = {}
-    matrix, coils, pools_at_start = None, 0, 0
+    matrices: dict[int, np.ndarray | None] = {}  # Both by the number of coils, since a body coil has its own.
+    white = False
     try:
         for message in messages:
             if not isinstance(message, Acquisition):
                 yield message
             elif message.head.flags & Flag.NOISE or message.purpose is Purpose.NOISE:
+                if matrices and not pools and scan.noise_level is None:
+                    scan.journal.warn("The noise readouts came after the first imaging readout, too late to use.")
                 pools.setdefault(len(message.data), _NoisePool()).add(message)
             else:
-                if len(message.data) != coils:
-                    coils, pools_at_start = len(message.data), len(pools)
-                    matrix = _choose(message, _measured(pools, coils, scan), scan)
-                if matrix is not None:
-                    data = matrix @ message.data
-                    message = Acquisition(
-                        message.head, data, message.trajectory, message.purpose, message.field_of_view
-                    )
-                yield message
+                coils = len(message.data)
+                if not matrices and (white := scan.known_noise is not None):
+                    scan.journal.facts.setdefault("noise", "whitened upstream")
+                if coils not in matrices:
+                    matrices[coils] = None if white else _choose(message, _measured(pools, coils, scan), scan)
+                yield _mixed(message, matrices[coils])
     finally:
-        scan.measured_noise = _measured(pools, coils or scan.header.coils, scan) or scan.measured_noise
-    if coils and pools and scan.noise_level is None and not pools_at_start:
-        scan.journal.warn("The noise readouts came after the first imaging readout, too late to whiten with.")
-    if not coils and scan.measured_noise:
-        noise = scan.measured_noise
+        scan.measured_noise = _measured(pools, max(matrices, default=0), scan) or scan.measured_noise
+    if not matrices and (noise := scan.measured_noise):
         scan.journal.facts["noise"] = f"a noise scan of {noise.samples} samples on {len(noise.covariance)} coils"
+
+
+def _mixed(readout: Acquisition, matrix: np.ndarray | None) -> Acquisition:
+    if matrix is None:
+        return readout
+    return Acquisition(readout.head, matrix @ readout.data, readout.trajectory, readout.purpose, readout.field_of_view)
 
 
 class _NoisePool:
@@ -80,10 +83,6 @@ def _measured(pools: dict[int, _NoisePool], coils: int, scan: Scan) -> NoiseScan
 def _choose(first: Acquisition, own: NoiseScan | None, scan: Scan) -> np.ndarray | None:
     """The whitening matrix (coil, coil), or None if there is no noise to go by or the readouts are white already."""
     facts = scan.journal.facts
-    if scan.known_noise is not None:
-        facts.setdefault("noise", "whitened upstream")
-        scan.noise_level = WHITE_LEVEL
-        return None
     for noise, source in ((scan.noise, "separate noise scan"), (own, "noise readouts")):
         if noise is None or (noise := _usable(noise, len(first.data), scan)) is None:
             continue
@@ -137,12 +136,15 @@ def _is_white(readout: Acquisition, matrix: np.ndarray) -> bool:
     outer = samples[:, np.argsort(-distance, kind="stable")[: max(len(distance) // 2, 2 * len(samples))]]
     if outer.shape[1] < 8:
         return False
-    return _distance_from_white(outer) < min(0.8, _distance_from_white(matrix @ outer) - 0.05)
+    as_is, after = _excess(outer), _excess(matrix @ outer)
+    fits = np.abs(as_is).mean() < min(0.8, np.abs(after).mean() - 0.05)
+    # Signal may swamp the noise of a central line, but whitening raw data never amplifies it out of all proportion.
+    return bool(fits or (as_is.mean() > 0 and after.mean() - as_is.mean() > math.log(1e6)))
 
 
-def _distance_from_white(samples: np.ndarray) -> float:
-    """How far the weaker eigenvalues are, in log, from those of white noise. Signal takes the stronger ones."""
+def _excess(samples: np.ndarray) -> np.ndarray:
+    """The log of the weaker eigenvalues over those of white noise. Signal takes the stronger ones."""
     parts = np.random.default_rng(0).standard_normal((2, *samples.shape))
     found, white = (np.linalg.svd(part, compute_uv=False) for part in (samples, parts[0] + 1j * parts[1]))
     weaker = slice(len(found) // 4, len(found) - len(found) // 8)
-    return float(np.abs(2 * np.log(np.maximum(found, 1e-30) / white))[weaker].mean())
+    return 2 * np.log(np.maximum(found, 1e-30) / white)[weaker]

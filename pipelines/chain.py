@@ -10,6 +10,7 @@ from gadgets.buffer import buffer_slices
 from gadgets.calibrate import calibrate
 from gadgets.label import label
 from gadgets.mrd.messages import Acquisition, Image
+from gadgets.noncartesian import gather_shots
 from gadgets.partial_fourier import fill_partial_fourier
 from gadgets.resize import resize
 from gadgets.scan import Gadget, Scan
@@ -17,14 +18,6 @@ from gadgets.solve import solve
 from gadgets.sort import sort_readouts
 from gadgets.whiten import whiten
 from recon_core.errors import InputError, unknown_name
-
-try:
-    from gadgets.noncartesian import gather_shots
-except ModuleNotFoundError:
-
-    def gather_shots(messages: Iterable[object], scan: Scan) -> Iterator[object]:
-        yield from messages
-
 
 STAGES: dict[str, Gadget] = {
     "sort": sort_readouts,

@@ -229,3 +229,10 @@ def test_ordinary_slices_after_one_reference_scan_are_not(stated):
     assert error(pixels(xml, first + readouts(other, LATTICE, slice=1)), rss(np.concatenate([KSPACE, other]))) < 0.03
     if stated == 2:
         assert mentions(run(xml, first)[1].warnings, "No image for slice 1")
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.003, 0.03])
+def test_maps_cover_the_object_at_any_noise_level(noise):
+    lines = accelerated(phantom(SIZE, coils=8, noise=noise), block=20)
+    (maps,), _ = run(header(SIZE, acceleration=2), lines, outputs=["maps"])
+    assert np.linalg.norm(maps.data, axis=0)[np.abs(lopsided().image(SIZE)) > 0.1].min() > 0.9

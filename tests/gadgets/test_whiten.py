@@ -151,3 +151,20 @@ def test_dead_and_duplicated_coils(with_noise_scan):
     image = pixels(header((48, 48), before=system(), acceleration=2), spoiled(noise + accelerated(kspace)))
     truth = rss(kspace) * np.sqrt(2) / NOISE if with_noise_scan else rss(kspace[:, [0, 0, 1, 2, 3]])
     assert error(image, truth) < 0.04
+
+
+def test_a_whitened_line_that_is_all_signal_is_not_whitened_again():
+    scan = new_scan(NAMED)
+    scan.noise = measure("ABCD", 1e-6 * COVARIANCE)
+    lines = readouts(phantom() * 1e4, [16])
+    assert np.array_equal(run(scan, lines, ["whiten"])[0][0].data, lines[0].data)
+
+
+def test_alone_it_whitens_each_coil_set_with_its_own_noise():
+    body = noise_readouts(9 * np.eye(2), 64, seed=2)
+    mixed = [line for pair in zip(silence(), body, strict=True) for line in pair]
+    lines, _ = run(
+        NAMED, noise_readouts(COVARIANCE, 64) + body + [changed(line, flags=0) for line in mixed], ["whiten"]
+    )
+    for part in (lines[::2], lines[1::2]):
+        assert np.var([line.data for line in part]) == pytest.approx(2, rel=0.03)

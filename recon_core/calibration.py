@@ -11,7 +11,7 @@ from recon_core.errors import InputError
 from recon_core.inputs import finite, kspace_and_counts
 from recon_core.masks import calibration_block, compact
 from recon_core.noise import outer_samples
-from recon_core.whitening import Whitening, choose_whitening
+from recon_core.whitening import Whitening, choose_whitening, given_whitening
 
 LARGEST_BLOCK = 32
 _SMALLEST_BLOCK = 4
@@ -31,7 +31,7 @@ class Calibration:
         virtual_coil: The weights of the virtual coils whose sum defines zero phase.
         source: "espirit", "low-resolution", "given" or "none".
         sets: Sets of maps. In a volume, None leaves the choice to each plane.
-        lags: The ESPIRiT operator of a slice.
+        lags: The ESPIRiT operator of a slice. A plane of a volume finds its own when asked for its maps.
         given: The caller's own maps (set, virtual coil, [z,] y, x).
     """
 
@@ -46,20 +46,36 @@ class Calibration:
     lags: np.ndarray | None = None
     given: np.ndarray | None = None
 
-    @property
-    def phase_anchor(self) -> np.ndarray:
-        """Pass this to the calibration of other slices, so that their phases agree with this one's."""
-        return self.mixing.conj().T @ self.virtual_coil
-
     def maps(self) -> np.ndarray:
-        """The sensitivities of the virtual coils of a slice, complex64 (set, virtual coil, y, x)."""
+        """The sensitivities of the virtual coils, complex64 (set, virtual coil, [z,] y, x)."""
         if self.given is not None:
             return self.given
-        if self.lags is not None:
-            return espirit.sensitivities(self.lags, self.shape, self.sets or 1, self.virtual_coil)
+        if self.source == "espirit" and len(self.shape) == 2:
+            lags, sets = self._operator()
+            seen = coils.presence(self.block, self.centre, self.shape)
+            return espirit.sensitivities(lags, self.shape, sets, self.virtual_coil, seen)
         if len(self.mixing) == 1:
             return np.ones((1, 1, *self.shape), np.complex64)
         return coils.ratio_maps(coils.smooth_images(self.block, self.centre, self.shape), self.virtual_coil)[None]
+
+    def for_scan(self, coil_count: int, shape: tuple[int, ...], whitening: Whitening) -> "Calibration":
+        """Checked against a scan, and scaled to its noise, which need not be that of the reference."""
+        if (self.mixing.shape[1], self.shape) != (coil_count, shape):
+            raise InputError(
+                f"maps is the calibration of {self.mixing.shape[1]} coils and {self.shape} pixels, "
+                f"but kspace has {coil_count} coils and {shape}."
+            )
+        gain = np.linalg.norm(self.mixing @ np.linalg.pinv(whitening.matrix)) / np.sqrt(len(self.mixing))
+        return replace(self, mixing=self.mixing / gain, unmixing=self.unmixing * gain)
+
+    def with_last_axis(self, axis: int) -> "Calibration":
+        """With one axis of (z, y, x) moved to the end, so that `plane` cuts across it."""
+        order = [other for other in range(3) if other != axis] + [axis]
+        shape = tuple(self.shape[index] for index in order)
+        if self.given is not None:
+            return replace(self, shape=shape, given=np.moveaxis(self.given, 2 + axis, -1))
+        centre = tuple(self.centre[index] for index in order)
+        return replace(self, shape=shape, block=np.moveaxis(self.block, 2 + axis, -1), centre=centre)
 
     def plane(self, x: int) -> "Calibration":
         """The calibration of the (z, y) plane at one position along the readout of a volume."""
@@ -70,7 +86,11 @@ class Calibration:
         window = np.cos(np.pi * frequencies / (2 * np.abs(frequencies).max(initial=0) + 2))
         waves = window * np.exp(2j * np.pi * frequencies * (x - self.shape[2] // 2) / self.shape[2])
         block = self.block @ (waves / np.linalg.norm(window)).astype(np.complex64)
-        return _with_operator(replace(self, shape=self.shape[:2], block=block, centre=self.centre[:2]))
+        return replace(self, shape=self.shape[:2], block=block, centre=self.centre[:2])
+
+    def _operator(self) -> tuple[np.ndarray, int]:
+        lags = espirit.convolution(self.block) if self.lags is None else self.lags
+        return lags, self.sets or 1 + espirit.folds_over(lags)
 
 
 def calibrate(
@@ -95,7 +115,10 @@ def calibrate(
         raise InputError(f"shape = {shape}: it must be ([z,] y, x).")
     kspace, counts = kspace_and_counts("reference", reference, mask, len(shape))
     with parallel.working():
-        whitening = measure_noise(kspace, counts, noise)
+        if noise is None and kspace.shape[-1] < 0.6 * shape[-1]:
+            # The edge of a short reference is all signal, but its patches leave room for the noise to show.
+            noise = espirit.noise_level(_central_block(kspace, counts)[0]) or None
+        whitening = measure_noise(kspace, counts, None) if noise is None else given_whitening(noise, kspace.shape[1])
         return find_calibration(kspace, counts, tuple(shape), whitening, virtual_coils, map_sets, phase_anchor)
 
 
@@ -145,10 +168,14 @@ def find_calibration(
     coarse = coils.smooth_images(block[:1], centre, (16,) * len(shape))
     virtual_coil = coils.virtual_coil(coarse, unmixing.conj().T @ anchor)
     source = "espirit" if to_unfold and smallest >= _SMALLEST_FOR_ESPIRIT else "low-resolution"
+    source = "none" if len(mixing) == 1 else source
     found = Calibration(
-        shape, mixing, unmixing, block, centre, virtual_coil, "none" if len(mixing) == 1 else source, map_sets
+        shape, mixing, unmixing, block, centre, virtual_coil, source, map_sets if source == "espirit" else 1
     )
-    return found if len(shape) == 3 else _with_operator(found)
+    if source != "espirit" or len(shape) == 3:
+        return found
+    lags, sets = found._operator()
+    return replace(found, lags=lags, sets=sets)
 
 
 def given_calibration(maps: Any, coil_count: int, shape: tuple[int, ...], whitening: Whitening) -> Calibration:
@@ -190,10 +217,3 @@ def _central_block(kspace: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, 
     complete = sampled[(..., *box)].reshape(len(sampled), -1).all(axis=1)
     centre = tuple(size // 2 - side.start for size, side in zip(sampled.shape[1:], box, strict=True))
     return kspace[(..., *near)][(..., *box)][complete], centre
-
-
-def _with_operator(calibration: Calibration) -> Calibration:
-    if calibration.source != "espirit":
-        return replace(calibration, sets=1)
-    lags = espirit.convolution(calibration.block)
-    return replace(calibration, lags=lags, sets=calibration.sets or 1 + espirit.folds_over(lags))

@@ -3,6 +3,7 @@
 import numpy as np
 
 LOSS = 1e-3
+PRESENT = 0.1
 
 
 def compression(samples: np.ndarray, noise_variance: float, count: int | None) -> np.ndarray:
@@ -27,6 +28,15 @@ def smooth_images(block: np.ndarray, centre: tuple[int, ...], shape: tuple[int, 
         waves = window * np.exp(2j * np.pi * np.outer(np.arange(size) - size // 2, frequencies) / size)
         block = np.moveaxis(np.tensordot(block, waves.astype(np.complex64), (axis, 1)), -1, axis)
     return block
+
+
+def presence(block: np.ndarray, centre: tuple[int, ...], shape: tuple[int, ...]) -> np.ndarray:
+    """From 0 to 1, how plainly whitened calibration data (block, coil, ky, kx) show signal in each pixel (y, x)."""
+    coarse = np.linalg.norm(smooth_images(block, centre, (48, 48)).reshape(-1, 48, 48), axis=0)
+    noise = np.sqrt(block.size * (3 / 8) ** 2)  # 3/8 is the mean square of a Hann window.
+    coarse = np.clip(coarse / max(2 * noise, PRESENT * coarse.max()) - 1, 0, 1)
+    rows, columns = (np.rint((np.arange(size) - size // 2) * 48 / size + 24).astype(int) % 48 for size in shape)
+    return coarse[rows][:, columns].astype(np.float32)
 
 
 def virtual_coil(images: np.ndarray, anchor: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from recon_core import parallel
-from recon_core.masks import compact, encoded_box
+from recon_core.masks import compact, whole_lines
 from recon_core.normal import NormalOperator
 from recon_core.problem import Problem
 
@@ -109,6 +109,17 @@ class CartesianEncoding:
             parts.append(sampling.from_kspace(acquired.astype(np.complex64, copy=False)))
         return np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
 
+    def coil_images(self, image: np.ndarray, contrast: int, samples: np.ndarray) -> np.ndarray:
+        """S x of one contrast (set, y, x), plus the zero-filled coil images of its part of `samples`."""
+        seen = np.empty((self.coils, *self.image_shape[2:]), np.complex64)
+
+        def fill(coil: int) -> None:
+            zero_filled = self.samplings[contrast].inverse(samples[coil, self.ranges[contrast]])
+            np.add(self.normal.coil_image(image, coil), zero_filled, out=seen[coil])
+
+        parallel.each(fill, range(self.coils))
+        return seen
+
     def forward(self, image: np.ndarray) -> np.ndarray:
         samples = np.empty((self.coils, self.ranges[-1].stop), np.complex64)
 
@@ -133,18 +144,25 @@ def cartesian_problem(
 ) -> Problem:
     """The problem for k-space (contrast, coil, ky, kx) whose noise, after `mixing` (new coil, coil), has deviation 1.
 
-    `mask` broadcasts to (contrast, ky, kx). Where it counts averages, the noise is that of the most averaged sample.
-    Lines that all lack the same ends, as with an asymmetric echo, count as whole lines that end in zeros.
+    `mask` broadcasts to (contrast, ky, kx). Where it counts averages, that noise is the one left after
+    `typical_count(mask)` of them. Lines that all lack one end, as with an asymmetric echo, count as whole lines that
+    end in zeros.
     """
     counts = np.broadcast_to(mask, (len(kspace), *kspace.shape[2:]))
-    acquired = np.count_nonzero(counts)
-    weights = compact(counts).astype(np.float32)
-    weights /= weights.max()
-    columns = encoded_box(weights.any(axis=0))[1]
-    if (weights[..., columns] == weights[..., columns][..., :1]).all():
-        if columns.stop - columns.start < weights.shape[2]:
-            kspace = np.where(counts[:, None] > 0, kspace, 0)
-        weights = weights[..., columns][..., :1]
-    weights = np.broadcast_to(weights, (*counts.shape[:2], weights.shape[2]))
+    weights = counts
+    if lines := whole_lines(counts):
+        widths = [columns.stop - columns.start for columns in lines[1]]
+        if 2 * min(widths) > counts.shape[2]:
+            weights = lines[0][..., None]
+            if min(widths) < counts.shape[2]:
+                kspace = np.where(counts[:, None] > 0, kspace, 0)
+    weights = np.minimum(weights / np.float32(typical_count(counts)), 1, dtype=np.float32)
     encoding = CartesianEncoding(maps, weights)
-    return Problem(encoding, encoding.from_kspace(kspace, mixing), acquired * encoding.coils, float(weights.mean()))
+    energy = np.count_nonzero(counts) * encoding.coils
+    return Problem(encoding, encoding.from_kspace(kspace, mixing), energy, float(weights.mean()))
+
+
+def typical_count(counts: np.ndarray) -> float:
+    """The averages that earn a sample its full weight. A few lines with more must not slow the solve for the rest."""
+    values = compact(counts)
+    return 1.0 if values.dtype == bool else float(np.quantile(values[values > 0], 0.85, method="higher"))

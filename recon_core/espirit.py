@@ -29,6 +29,7 @@ from recon_core.simd import (
 from recon_core.tiles import STEP, from_tiles
 
 KERNEL = 6
+TAPS = 300
 THRESHOLD = 0.02
 NOISE_MARGIN = 1.0
 FADE = (0.8, 0.9)
@@ -40,12 +41,10 @@ ROUNDS = 2
 def convolution(blocks: np.ndarray) -> np.ndarray:
     """The ESPIRiT operator (coil, coil, 2 ky - 1, 2 kx - 1) from whitened calibration data (block, coil, ky, kx)."""
     coils = blocks.shape[1]
-    height, width = (min(KERNEL, (size + 1) // 2) for size in blocks.shape[2:])
-    patches = sliding_window_view(blocks, (height, width), (2, 3)).transpose(0, 2, 3, 4, 5, 1)
-    patches = patches.reshape(-1, height * width * coils)
-    values, vectors = scipy.linalg.eigh(patches.T @ patches.conj())
-    edge = NOISE_MARGIN * (np.sqrt(patches.shape[0]) + np.sqrt(patches.shape[1])) ** 2
-    kept = vectors[:, values > min(max(THRESHOLD**2 * values[-1], edge), values[-1] * 0.01)]
+    widest = max(4, min(KERNEL, int(np.sqrt(TAPS / coils))))
+    height, width = (min(widest, (size + 1) // 2) for size in blocks.shape[2:])
+    patches = _patches(blocks, (height, width))
+    kept = _signal_space(patches)
     projector = (kept @ kept.conj().T).reshape(height, width, coils, height, width, coils)
     lags = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), np.complex64)
     for y, x in np.ndindex(height, width):
@@ -53,18 +52,47 @@ def convolution(blocks: np.ndarray) -> np.ndarray:
     return lags.transpose(2, 3, 0, 1) / np.float32(height * width)
 
 
+def noise_level(blocks: np.ndarray) -> float:
+    """The noise deviation in calibration data (block, coil, [kz,] ky, kx), from the part of its patches that is null."""
+    patches = _patches(blocks[:1].astype(np.complex128), tuple(min(3, size) for size in blocks.shape[2:]))
+    if not patches.size:
+        return 0.0
+    values = scipy.linalg.svdvals(patches[:: max(len(patches) // 2000, 1)])
+    return float(np.quantile(values, 0.3) / np.sqrt(max(min(len(patches), 2000), patches.shape[1])))
+
+
+def _patches(blocks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The calibration matrix (patch, position in the patch x coil)."""
+    windows = sliding_window_view(blocks, shape, tuple(range(2, blocks.ndim)))  # type: ignore[call-overload]
+    return np.moveaxis(windows, 1, -1).reshape(-1, max(int(np.prod(shape)), 1) * blocks.shape[1])
+
+
+def _signal_space(patches: np.ndarray) -> np.ndarray:
+    """The singular vectors (position x coil, vector) that stand above both the noise and a share of the largest."""
+    values, vectors = scipy.linalg.eigh(scipy.linalg.blas.cherk(1, patches.T), lower=False, driver="evd")
+    noise_edge = NOISE_MARGIN * (np.sqrt(patches.shape[0]) + np.sqrt(patches.shape[1])) ** 2
+    return vectors[:, values > np.clip(noise_edge, THRESHOLD**2 * values[-1], 0.25 * values[-1])]
+
+
 def folds_over(lags: np.ndarray) -> bool:
     """Whether a second eigenvalue reaches 1 in part of the image, as where anatomy wraps around."""
-    return bool(np.mean(_eigenvectors(lags, (32, 32), 1, np.ones(len(lags)), 4)[1][1] > FOLD) > FOLD_SHARE)
+    return bool(
+        np.mean(_eigenvectors(lags, (32, 32), 1, np.ones(len(lags)), np.zeros((32, 32)), 4)[1][1] > FOLD) > FOLD_SHARE
+    )
 
 
-def sensitivities(lags: np.ndarray, shape: tuple[int, ...], sets: int, virtual_coil: np.ndarray) -> np.ndarray:
-    """Maps (set, coil, y, x) with the phase of `virtual_coil`, faded out where their eigenvalue falls below 1."""
-    return from_tiles(_eigenvectors(lags, shape, sets, virtual_coil, ROUNDS)[0], shape[1])
+def sensitivities(
+    lags: np.ndarray, shape: tuple[int, ...], sets: int, virtual_coil: np.ndarray, presence: np.ndarray
+) -> np.ndarray:
+    """Maps (set, coil, y, x) with the phase of `virtual_coil`, faded out where their eigenvalue falls below 1.
+
+    The first set never fades below `presence` (y, x), so that a poor eigenvalue cannot erase anatomy.
+    """
+    return from_tiles(_eigenvectors(lags, shape, sets, virtual_coil, presence, ROUNDS)[0], shape[1])
 
 
 def _eigenvectors(
-    lags: np.ndarray, shape: tuple[int, ...], sets: int, virtual_coil: np.ndarray, rounds: int
+    lags: np.ndarray, shape: tuple[int, ...], sets: int, virtual_coil: np.ndarray, presence: np.ndarray, rounds: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Tiled maps, and the two leading eigenvalues (2, tile, y, 8)."""
     coils, (height, width) = len(lags), shape
@@ -82,7 +110,9 @@ def _eigenvectors(
 
     maps, values = aligned_zeros((sets, coils, tiles, height, STEP)), aligned_zeros((2, tiles, height, LANES))
     phase = virtual_coil.astype(np.complex64)
-    parallel.split(_march, tiles, rows, waves, phase, *FADE, rounds, maps, values)
+    least = np.zeros((height, tiles * LANES), np.float32)
+    least[:, :width] = presence
+    parallel.split(_march, tiles, rows, waves, phase, least, *FADE, rounds, maps, values)
     return maps, values
 
 
@@ -144,6 +174,7 @@ def _march(
     rows: np.ndarray,
     waves: np.ndarray,
     virtual_coil: np.ndarray,
+    least: np.ndarray,
     faded: float,
     full: float,
     rounds: int,
@@ -179,7 +210,8 @@ def _march(
                 seen = complex_lanes(1e-12, 0)
                 for coil in range(coils):
                     seen += conjugate(load_planar(vectors, index * size + coil * STEP)) * virtual_coil[coil]
-                weight = minimum(maximum((eigenvalues[index] - faded) / (full - faded), 0), 1)
+                floor = load(least, (y * tiles + tile) * LANES) * (1 - index)
+                weight = minimum(maximum((eigenvalues[index] - faded) / (full - faded), floor), 1)
                 factor = seen * (weight / root(squared(seen) + 1e-30))
                 for coil in range(coils):
                     at = (((index * coils + coil) * tiles + tile) * height + y) * STEP

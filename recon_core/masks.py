@@ -25,6 +25,23 @@ def needs_solver(mask: np.ndarray) -> bool:
     return not all(one.any() and one[encoded_box(one)].all() for one in contrasts)
 
 
+def whole_lines(counts: np.ndarray) -> tuple[np.ndarray, list[slice]] | None:
+    """Split a mask (contrast, [kz,] ky, kx) into its lines (contrast, [kz,] ky) and each contrast's range of kx.
+
+    None if the lines of a contrast differ along kx, or have gaps.
+    """
+    lines, ranges = [], []
+    for count in counts:
+        values = compact(count)
+        used = np.flatnonzero(values.any(axis=tuple(range(values.ndim - 1))))
+        inside = values[..., used[0] : used[-1] + 1]
+        if not (inside == inside[..., :1]).all():
+            return None
+        lines.append(np.broadcast_to(inside[..., 0], count.shape[:-1]))
+        ranges.append(slice(0, count.shape[-1]) if values.shape[-1] == 1 else slice(used[0], used[-1] + 1))
+    return np.stack(lines), ranges
+
+
 def compact(array: np.ndarray) -> np.ndarray:
     """Undo broadcasting: axes that only repeat one value in memory get length 1."""
     return array[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in array.strides)]

@@ -1,14 +1,14 @@
 """Receiver noise: its covariance, whitening, and its level where no noise scan was made."""
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 
 from recon_core.errors import InputError
-from recon_core.masks import compact, encoded_box
+from recon_core.masks import whole_lines
 
 # Single precision cannot tell a noise variance below this share of the strongest from none.
 _NO_VARIANCE = 1e-7
-_OUTER_SHARE = 0.1
 _MOST_SAMPLES = 4096
 
 
@@ -41,30 +41,53 @@ def whitener(covariance: np.ndarray) -> np.ndarray:
 
 
 def outer_samples(kspace: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The outermost acquired samples (coil, sample), where there is least signal, scaled to a single average.
+    """Values (coil, sample) from the edge of k-space, where there is least signal, with the noise of one average.
 
     `kspace` is (contrast, coil, [kz,] ky, kx), and `counts` broadcasts to it less its coil axis.
     """
-    grid = kspace.shape[2:]
-    counts = np.broadcast_to(counts, (len(kspace), *grid))
+    counts = np.broadcast_to(counts, (len(kspace), *kspace.shape[2:]))
+    most = max(_MOST_SAMPLES // len(kspace), 256)
     chosen = []
     for contrast, count in zip(kspace, counts, strict=True):
-        # Thin large grids before ranking their samples. Only the readout is thinned: other axes may be undersampled.
-        thinning = max(1, min(grid[-1] // 16, count.size * len(kspace) // 2**17))
-        sampled = np.broadcast_to(compact(count) > 0, grid)[..., ::thinning]
-        if not sampled.any():
-            continue
-        indices = np.nonzero(sampled)
-        radius = np.zeros(len(indices[0]), np.float32)
-        for index, extent, size in zip(indices, encoded_box(sampled), sampled.shape, strict=True):
-            radius += ((np.arange(size, dtype=np.float32) - size // 2) ** 2)[index] / max(
-                size // 2 - extent.start, extent.stop - size // 2
-            ) ** 2
-        wanted = min(max(int(_OUTER_SHARE * len(radius)), 1), max(_MOST_SAMPLES // len(kspace), 256))
-        outermost = np.sort(np.argpartition(radius, -wanted)[-wanted:])
-        where = (*(index[outermost] for index in indices[:-1]), indices[-1][outermost] * thinning)
-        chosen.append(contrast[(slice(None), *where)] * np.sqrt(count[where].astype(np.float64)))
+        lines = whole_lines(count[None])
+        if lines is not None and lines[1][0].stop - lines[1][0].start >= 32:
+            chosen.append(_line_ends(contrast, lines[0][0], lines[1][0], most))
+        else:
+            where = _outermost(count > 0, 0.1, most)
+            chosen.append(contrast[(slice(None), *where)] * np.sqrt(count[where].astype(np.float64)))
     return np.concatenate(chosen, axis=1)
+
+
+def _line_ends(kspace: np.ndarray, counts: np.ndarray, columns: slice, most: int) -> np.ndarray:
+    """The far end of the outer lines, as short profiles. Sharp edges gather in a few pixels, which medians ignore."""
+    width = (columns.stop - columns.start) // 4
+    centre = kspace.shape[-1] // 2
+    ends = [slice(columns.start, columns.start + width), slice(columns.stop - width, columns.stop)]
+    reaches = [centre - columns.start, columns.stop - centre]
+    where = _outermost(counts > 0, 0.3, max(most // (2 * width), 1))
+    parts = [
+        kspace[(slice(None), *where, end)] for end, far in zip(ends, reaches, strict=True) if far > 0.8 * max(reaches)
+    ]
+    profiles = scipy.fft.fft(np.stack(parts, axis=1), norm="ortho") * np.sqrt(counts[where].astype(np.float64))[:, None]
+    return profiles.reshape(len(kspace), -1)
+
+
+def _outermost(sampled: np.ndarray, share: float, most: int) -> tuple[np.ndarray, ...]:
+    """The indices of that share of the samples which lies furthest from the centre."""
+    indices = np.nonzero(sampled)
+    radius = np.zeros(len(indices[0]), np.float32)
+    for index, size in zip(indices, sampled.shape, strict=True):
+        offsets = (index - size // 2).astype(np.float32)
+        radius += (offsets / max(np.abs(offsets).max(), 1)) ** 2
+    wanted = min(max(int(share * len(radius)), 1), most)
+    chosen = np.sort(np.argpartition(radius, -wanted)[-wanted:])
+    return tuple(index[chosen] for index in indices)
+
+
+def quiet_covariance(samples: np.ndarray) -> np.ndarray:
+    """The covariance of (coil, sample) without the strongest fifth of the samples, which hold what signal there is."""
+    energies = (np.abs(samples) ** 2).sum(axis=0)
+    return covariance(samples[:, energies <= np.quantile(energies, 0.8)])
 
 
 def level(samples: np.ndarray) -> float:

@@ -1,6 +1,6 @@
 """What a reconstruction returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -39,3 +39,8 @@ class Reconstruction:
     residual: float = 0.0
     warnings: tuple[str, ...] = ()
     extras: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def only_contrast(self) -> "Reconstruction":
+        """The same without the contrast axis, which must have length 1."""
+        extras = {name: array if name == "maps" else array[0] for name, array in self.extras.items()}
+        return replace(self, image=self.image[0], extras=extras)

@@ -145,6 +145,17 @@ def _binary(result: Any, rule: Callable[..., tuple[Any, Any]]) -> Any:
     return intrinsic(function)
 
 
+def _rough_power(builder: Any, base: Any, _: Any, exponent: Any, __: Any) -> tuple[Any, Any]:
+    """The bits of a float are nearly its logarithm, so scaling them about those of 1 takes a power."""
+    integers, one = ir.VectorType(_INT, LANES), _spread(builder, _FLOAT(127 << 23))
+    logarithm = builder.fsub(builder.sitofp(builder.bitcast(base, integers), _VECTOR), one)
+    return builder.bitcast(
+        builder.fptosi(builder.fadd(builder.fmul(logarithm, exponent), one), integers), _VECTOR
+    ), None
+
+
+# rough_power(base ≥ 0, exponent from 0 to 1) is continuous, rising, and within 6 % of the power.
+rough_power = _binary(_lanes, _rough_power)
 # real_lanes(number) repeats a number; complex_lanes(real, imag) joins lanes or numbers.
 real_lanes = _unary(_lanes, lambda builder, a, b: (a, None))
 complex_lanes = _binary(_complex_lanes, lambda builder, a, b, c, d: (a, c))

@@ -12,6 +12,7 @@ import numpy as np
 from recon_core.errors import InputError, SolveError
 from recon_core.methods import load_method, method_parameters
 from recon_core.problem import Problem
+from recon_core.vectors import norm_and_distance
 
 # No image that explains its data comes near this multiple of the norm of Aᴴy / sampled fraction.
 _DIVERGED = 1e4
@@ -67,11 +68,13 @@ def solve(problem: Problem, plan: Plan) -> Outcome:
     iterations = plan.iterations or method.STOPPING.iterations
     tolerance = method.STOPPING.tolerance if plan.tolerance is None else plan.tolerance
     image = np.zeros(problem.encoding.image_shape, np.complex64)
-    limit = _DIVERGED * _norms(problem.backprojection, image)[0] / problem.sampled_fraction
+    limit = _DIVERGED * norm_and_distance(problem.backprojection, image)[0] / problem.sampled_fraction
     changes: list[float] = []
 
-    for iterate in method.iterate(problem, method_parameters(plan.method, plan.parameters), plan.weight, iterations):
-        norm, distance = _norms(iterate, image)
+    for iterate in method.iterate(
+        problem, method_parameters(plan.method, plan.parameters), float(plan.weight), int(iterations)
+    ):
+        norm, distance = norm_and_distance(iterate, image)
         if not norm <= limit:
             raise SolveError(
                 f"{plan.method} diverged at iteration {len(changes) + 1}. Use its default parameters or a smaller step."
@@ -87,7 +90,3 @@ def solve(problem: Problem, plan: Plan) -> Outcome:
         if plan.overdue:
             return Outcome(image, tuple(changes), "deadline")
     return Outcome(image, tuple(changes), "method")
-
-
-def _norms(image: np.ndarray, previous: np.ndarray) -> tuple[float, float]:
-    return float(np.linalg.norm(image)), float(np.linalg.norm(image - previous))

@@ -41,7 +41,7 @@ def choose_whitening(noise: Any, outer: np.ndarray, peak: float) -> Whitening:
         level = max(receiver.level(outer), _PRECISION * peak) or 1.0
         matrix = identity
         if len(outer) > 1 and outer.shape[1] > 8 * len(outer) and SHRINK < 1:
-            seen = receiver.covariance(outer / level)
+            seen = receiver.quiet_covariance(outer / level)
             seen *= len(outer) / max(np.trace(seen).real, 1e-300)
             matrix = receiver.whitener((1 - SHRINK) * seen + SHRINK * identity)
             matrix /= receiver.level(matrix @ outer / level) or 1.0
@@ -61,6 +61,12 @@ def choose_whitening(noise: Any, outer: np.ndarray, peak: float) -> Whitening:
     )
     level *= max(seen, floor) or 1.0
     return Whitening(output / level, output, level, "data", (warning,))
+
+
+def given_whitening(noise: Any, coils: int) -> Whitening:
+    """Take the `noise` argument on trust, for data that have no edge at which to check it."""
+    output, level = _as_given(noise, coils)
+    return Whitening(output / level, output, level, "given")
 
 
 def _weakest_level(white: np.ndarray) -> float:

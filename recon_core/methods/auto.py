@@ -1,15 +1,26 @@
-"""Compressed-sensing SENSE with a weight that follows from the noise."""
+"""Compressed-sensing SENSE with nothing to tune.
+
+Accelerated proximal gradient steps (FISTA; Beck and Teboulle, 2009), with the denoiser of `steered_haar` in place of
+the prox. Its strength starts near the level of the signal, which fills the gaps in k-space quickly, and falls
+geometrically to a fixed multiple of the noise.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from recon_core.problem import Problem
 from recon_core.solver import Stopping
+from recon_core.steered_haar import denoise, smooth_phase
+from recon_core.vectors import combine, norm_and_distance
 
-STOPPING = Stopping(iterations=40)
+STOPPING = Stopping(iterations=30)
+
+_FINAL_STRENGTH = 0.5
+_FIRST_STRENGTH = 0.7
+_FALLING_SHARE = 0.85
+_PHASE_INTERVAL = 5
 
 
 @dataclass(frozen=True)
@@ -17,26 +28,24 @@ class Parameters:
     """There is nothing to set but the shared `weight` and `iterations`."""
 
 
-def _denoise(image: np.ndarray, strength: float, level: int = 0) -> np.ndarray:
-    if level == 3:
-        return image
-    step, noise = 2**level, 0.5 ** (level + 1)
-    right = np.roll(image, -step, -1)
-    halves = [(image + right) / 4, (image - right) / 4]
-    bands = [half + sign * np.roll(half, -step, -2) for half in halves for sign in (1, -1)]
-    bands[0] = _denoise(bands[0], strength, level + 1)
-    for band in bands[1:]:
-        size = np.abs(band) / noise
-        local = np.sqrt(np.abs(ndimage.uniform_filter((size**2).sum(1).mean(0), 3, mode="wrap")))
-        band *= np.maximum(1 - strength / np.sqrt(local + 0.3) / (size + 1e-9), 0)
-    halves = [a + b + np.roll(a - b, step, -2) for a, b in (bands[:2], bands[2:])]
-    return (halves[0] + halves[1] + np.roll(halves[0] - halves[1], step, -1)) / 4
-
-
 def iterate(problem: Problem, parameters: Parameters, weight: float, iterations: int) -> Iterator[np.ndarray]:
-    image = ahead = problem.backprojection
-    for index in range(iterations):
-        strength = weight * 0.3 * 30 ** max(0, 1 - index / (0.6 * iterations))
-        previous, image = image, _denoise(ahead - problem.encoding.normal(ahead) + problem.backprojection, strength)
+    backprojection = problem.backprojection
+    image, ahead = backprojection, backprojection.copy()
+    for index, strength in enumerate(_strengths(problem, weight, iterations)):
+        stepped = problem.encoding.normal(ahead)
+        combine(stepped, (1, ahead), (-1, stepped), (1, backprojection))
+        if index % _PHASE_INTERVAL == 0:
+            phase = smooth_phase(stepped)
+        denoise(stepped, phase, strength, out=ahead)
+        momentum = index / (index + 4)
+        image, ahead = ahead, combine(stepped, (1 + momentum, ahead), (-momentum, image))
         yield image
-        ahead = image + index / (index + 3) * (image - previous)
+
+
+def _strengths(problem: Problem, weight: float, iterations: int) -> np.ndarray:
+    """The strength of the denoiser at each iteration, in units of the noise."""
+    backprojection = problem.backprojection
+    signal = norm_and_distance(backprojection, backprojection)[0] / np.sqrt(backprojection[:, 0].size)
+    final = max(weight * _FINAL_STRENGTH, 1e-6)
+    first = max(_FIRST_STRENGTH * signal, final)
+    return final * (first / final) ** np.maximum(1 - np.arange(iterations) / (_FALLING_SHARE * iterations), 0)

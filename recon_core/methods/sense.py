@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from recon_core.errors import InputError
-from recon_core.problem import Problem
+from recon_core.problem import Encoding, Problem
 from recon_core.solver import Stopping
+from recon_core.vectors import combine
 
 STOPPING = Stopping(iterations=40, tolerance=5e-4)
 
@@ -27,24 +28,26 @@ class Parameters:
 
 
 def iterate(problem: Problem, parameters: Parameters, weight: float, iterations: int) -> Iterator[np.ndarray]:
-    residual = problem.backprojection.copy()
-    energy = _inner(residual, residual)
-    tikhonov = parameters.tikhonov
-    if tikhonov is None:
-        tikhonov = default_tikhonov(problem)
-    tikhonov *= weight
+    tikhonov = default_tikhonov(problem) if parameters.tikhonov is None else parameters.tikhonov
+    return conjugate_gradients(problem.encoding, problem.backprojection, weight * tikhonov)
 
-    image, direction, converged = np.zeros_like(residual), residual.copy(), 1e-13 * energy
+
+def conjugate_gradients(
+    encoding: Encoding, right: np.ndarray, ridge: float, tolerance: float = 1e-13
+) -> Iterator[np.ndarray]:
+    """Iterates of (AᴴA + ridge) x = right, until the residual's energy has fallen to `tolerance` of the first."""
+    image, residual, direction = np.zeros_like(right), right.copy(), right.copy()
+    energy = _inner(residual, residual)
+    converged = tolerance * energy
     while energy > converged:
-        product = problem.encoding.normal(direction)
-        product += np.float32(tikhonov) * direction
-        step = np.float32(energy / _inner(direction, product))
-        image = image + step * direction
+        product = encoding.normal(direction)
+        combine(product, (1, product), (ridge, direction))
+        step = energy / _inner(direction, product)
+        image = combine(np.empty_like(image), (1, image), (step, direction))
         yield image
-        residual -= step * product
+        combine(residual, (1, residual), (-step, product))
         energy, previous = _inner(residual, residual), energy
-        direction *= np.float32(energy / previous)
-        direction += residual
+        combine(direction, (1, residual), (energy / previous, direction))
 
 
 def default_tikhonov(problem: Problem) -> float:

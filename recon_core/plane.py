@@ -1,0 +1,217 @@
+"""Solves one slice or one plane of a volume, and brings the image back to the units and coil weighting of the input."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Protocol, cast
+
+import numpy as np
+from scipy import ndimage
+
+from recon_core import parallel
+from recon_core.calibration import Calibration
+from recon_core.errors import InputError, unknown_name
+from recon_core.problem import Encoding, Problem
+from recon_core.result import Reconstruction
+from recon_core.solver import Plan, solve
+from recon_core.whitening import Whitening
+
+EXTRAS = ("maps", "gfactor", "noise", "snr")
+RESTORE = 1.0
+# Replicas add this share of the noise: enough to probe the denoiser's gains, too little to change them.
+PROBE = 0.3
+
+
+class CoilEncoding(Encoding, Protocol):
+    """An encoding whose samples are (coil, sample), and which can show each coil's image."""
+
+    def coil_images(self, image: np.ndarray, contrast: int, samples: np.ndarray) -> np.ndarray:
+        """S x (coil, y, x) of one contrast (set, y, x), plus the plain image of that contrast's part of `samples`."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is wanted of each plane. The fields are the arguments of `recon_core.reconstruct`."""
+
+    plan: Plan
+    extras: Iterable[str] = ()
+    replicas: int = 32
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "extras", (self.extras,) if isinstance(self.extras, str) else tuple(self.extras))
+        for name in self.extras:
+            if name not in EXTRAS:
+                raise unknown_name("extra", name, EXTRAS)
+        if not (isinstance(self.replicas, Integral) and self.replicas >= 2):
+            raise InputError(f"replicas = {self.replicas!r}: it must be a whole number, 2 or more.")
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Energies that add up over planes: of the data, of data minus model, and what the noise alone would give."""
+
+    data: float
+    misfit: float
+    noise: float
+
+    def __add__(self, other: "Fit") -> "Fit":
+        return Fit(self.data + other.data, self.misfit + other.misfit, self.noise + other.noise)
+
+    @property
+    def residual(self) -> float:
+        """The root mean square of data minus model, over that of the noise."""
+        return float(np.sqrt(self.misfit / self.noise))
+
+    @property
+    def unexplained(self) -> float:
+        """The share of the signal's amplitude that the model misses."""
+        return float(np.sqrt(max(self.misfit - self.noise, 0) / max(self.data, 1e-300)))
+
+    def warnings(self) -> tuple[str, ...]:
+        """Both bounds must be passed, since at a high SNR a harmless error of the maps is many times the noise."""
+        if self.residual < 1.2 or self.unexplained < 0.08:
+            return ()
+        return (
+            f"The model does not fit the data: it misses {self.unexplained:.0%} of the signal, and the residual is "
+            f"{self.residual:.1f} times the noise. Suspect motion or wrong coil maps, and distrust the image.",
+        )
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A complex64 image (contrast, y, x), with the fields of `Reconstruction` that each plane has for itself."""
+
+    image: np.ndarray
+    fit: Fit
+    map_sets: int
+    changes: tuple[float, ...]
+    stopped_by: str
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def solve_plane(
+    problem: Problem, output: np.ndarray, request: Request, seed: int = 0, deviation: np.ndarray | float = 1.0
+) -> Plane:
+    """Solve, and make the image with the extras "noise" and "snr" if they are wanted.
+
+    Args:
+        problem: Its encoding is a `CoilEncoding`.
+        output: (coil, virtual coil), to the coils whose root sum of squares is the image.
+        deviation: The noise of each sample (sample,), where weights have made it uneven.
+    """
+    plane = _solved(problem, output, request.plan, deviation)
+    if not {"noise", "snr"} & set(request.extras):
+        return plane
+
+    # Pseudo-replicas (Robson et al., Magn Reson Med 60:895, 2008), through the very same iterations.
+    plan = replace(request.plan, progress=None, deadline=None)
+    if plane.stopped_by == "tolerance":
+        plan = replace(plan, iterations=len(plane.changes), tolerance=0.0)
+    magnitude, unit = np.abs(plane.image), np.abs(output).max()
+    variance = np.zeros(magnitude.shape)
+    for replica in range(request.replicas):
+        added = white_noise(problem.samples.shape, (seed, replica)) * np.float32(PROBE * deviation)
+        other = _solved(replace(problem, samples=problem.samples + added), output, plan, deviation)
+        variance += ((np.abs(other.image) - magnitude) / unit) ** 2
+    noise = (np.sqrt(variance / request.replicas) * unit / PROBE).astype(np.float32)
+    return replace(plane, extras={"noise": noise, "snr": signal_to_noise(magnitude, noise)})
+
+
+def summarise(
+    planes: list[Plane],
+    join: Callable[[list[np.ndarray]], np.ndarray],
+    request: Request,
+    calibration: Calibration,
+    whitening: Whitening,
+) -> Reconstruction:
+    """One result from all planes. `join` makes one array of an array (..., y, x) from each."""
+    fit = sum((plane.fit for plane in planes[1:]), planes[0].fit)
+    longest = max(planes, key=lambda plane: (plane.stopped_by == "deadline", len(plane.changes)))
+    sets = max(plane.map_sets for plane in planes)
+    extras = {}
+    for name in request.extras:
+        arrays = [plane.extras[name] for plane in planes]
+        if name == "maps":
+            arrays = [np.pad(maps, [(0, sets - len(maps))] + [(0, 0)] * 3) for maps in arrays]
+        extras[name] = join(arrays)
+    return Reconstruction(
+        image=join([plane.image for plane in planes]),
+        method=request.plan.method,
+        noise=whitening.level,
+        noise_source=whitening.source,
+        coils=len(calibration.mixing),
+        map_sets=sets,
+        map_source=calibration.source,
+        iterations=len(longest.changes),
+        stopped_by=longest.stopped_by,
+        changes=longest.changes,
+        residual=fit.residual,
+        warnings=(*whitening.warnings, *fit.warnings()),
+        extras=extras,
+    )
+
+
+def white_noise(shape: tuple[int, ...], seed: tuple[int, ...]) -> np.ndarray:
+    """Seeded complex64 noise of deviation 1."""
+    pairs = np.random.default_rng(seed).standard_normal((*shape, 2), np.float32)
+    return pairs.view(np.complex64)[..., 0] * np.float32(0.5**0.5)
+
+
+def signal_to_noise(magnitude: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Their ratio, and 0 where no noise reaches the image."""
+    return np.divide(magnitude, noise, out=np.zeros_like(noise), where=noise > 0)
+
+
+def output_maps(maps: np.ndarray, output: np.ndarray) -> np.ndarray:
+    """Maps (set, virtual coil, ...) as the coils of `output` see them, with the same norm in each pixel."""
+    mixed = np.stack([np.tensordot((output / np.abs(output).max()).astype(np.complex64), one, 1) for one in maps])
+    norms = [np.linalg.norm(array, axis=1, keepdims=True) for array in (maps, mixed)]
+    return mixed * (norms[0] / np.maximum(norms[1], np.float32(1e-20)))
+
+
+def _solved(problem: Problem, output: np.ndarray, plan: Plan, deviation: np.ndarray | float) -> Plane:
+    encoding = cast(CoilEncoding, problem.encoding)
+    outcome = solve(problem, plan)
+    misfit = encoding.forward(outcome.image)
+    np.subtract(problem.samples, misfit, out=misfit)
+    energies = _energies(misfit)
+    fit = Fit(
+        float(_energies(problem.samples).sum(dtype=float)), float(energies.sum(dtype=float)), problem.noise_energy
+    )
+
+    # What the model missed goes back in wherever it stands above the noise, so that wrong maps hide no anatomy.
+    local = ndimage.uniform_filter1d(energies, max(64 // len(misfit), 1) | 1)
+    noise = np.float32(RESTORE * len(misfit) * deviation**2)
+    misfit *= np.maximum(local - noise, 0) / np.maximum(local, np.float32(1e-20))
+
+    # The root sum of squares is unchanged by the unitary half of `output`. Its size stays out of the squares.
+    unit = np.abs(output).max()
+    triangle = np.linalg.qr(output / unit, mode="r").astype(np.complex64)
+    image = np.empty((len(outcome.image), *outcome.image.shape[2:]), np.complex64)
+    for contrast, solved in enumerate(outcome.image):
+        seen = encoding.coil_images(solved, contrast, misfit)
+        parallel.split(_combine_rows, -(-image.shape[1] // 16), seen, triangle, unit, solved[0], image[contrast])
+    return Plane(image, fit, outcome.image.shape[1], outcome.changes, outcome.stopped_by)
+
+
+def _combine_rows(
+    seen: np.ndarray, triangle: np.ndarray, unit: float, solved: np.ndarray, image: np.ndarray, start: int, stop: int
+) -> None:
+    """Blocks of 16 rows: the root sum of squares of the coil images, with the phase of the solved image."""
+    rows = slice(16 * start, 16 * stop)
+    magnitude = np.sqrt(_energies(triangle @ seen[:, rows].reshape(len(seen), -1))).reshape(image[rows].shape)
+    image[rows] = with_phase(magnitude, solved[rows]) * np.float32(unit)
+
+
+def with_phase(magnitude: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """`magnitude` with the phase of `reference`, or with none where that is zero."""
+    size = np.abs(reference)
+    empty = size < 1e-18
+    return np.where(empty, magnitude, reference * (magnitude / np.where(empty, 1, size)))
+
+
+def _energies(samples: np.ndarray) -> np.ndarray:
+    """|samples|² of complex64 (coil, sample), summed over coils."""
+    pairs = np.ascontiguousarray(samples).view(np.float32)
+    squares = np.einsum("cs,cs->s", pairs, pairs)
+    return squares[::2] + squares[1::2]

@@ -53,7 +53,7 @@ class Pipeline:
     """
 
     name: str = "default"
-    settings: Settings = field(default_factory=Settings)
+    settings: Settings = field(default_factory=lambda: Settings.model_validate({}))
     stages: tuple[str, ...] | None = None
 
     def override(self, values: Mapping[str, Any], *, trusted: bool = False, ignore_unknown: bool = False) -> "Pipeline":
@@ -202,7 +202,7 @@ def _read_preset(path: Path) -> Pipeline:
         with path.open("rb") as file:
             values = tomllib.loads(_decode(file.read(_LARGEST_PRESET + 1)))
         version = values.pop("version", PRESET_FORMAT)
-        if version != PRESET_FORMAT:
+        if str(version) != str(PRESET_FORMAT):
             raise InputError(f"version = {version!r}, but this Sparsetron reads version {PRESET_FORMAT}.")
         pipeline = Pipeline(path.stem).override(values, trusted=True)
     except OSError as error:
@@ -228,7 +228,10 @@ def _decode(content: bytes) -> str:
     else:
         encoding = "utf-8-sig"
     # Keys and values are ASCII, so a legacy code page harms only comments, or a file name that is then not found.
-    return content.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    text = content.decode(encoding, errors="replace")
+    if not text.strip():
+        raise InputError("it is empty.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _checked_stages(value: Any, trusted: bool) -> tuple[str, ...]:

@@ -66,6 +66,8 @@ def replay(
         options: dict[str, Any] = {"anonymize": pipeline.settings.anonymize, "inputs": inputs, "warn": journal.warn}
         shelf = stack.enter_context(open_output(output, source.header, format, **options))
         for image in stack.enter_context(closing(_images(source, scan, pipeline))):
+            if noise is not None and journal.facts.get("noise") in ("noise readouts", "estimated from the data"):
+                raise InputError(" ".join(["The noise scan that was given does not fit.", *journal.warnings[:2]]))
             shelf.write(image)
         if report is not None:
             with writing(report):

@@ -94,7 +94,10 @@ def _series(name: str, entries: list[Entry], shelf: Shelf, recorder: Recorder, s
         if entry := by_counters.get((number, contrast, frame)):
             values = visible(shelf.plane(entry, channel, z)).astype(np.float64)
             steps = np.rint((values - low) / (high - low) * 65535).astype("<u2")
-            planes[f"{i},{j},{k}"] = {"pixels": base64.b64encode(steps).decode(), **recorder.notes_on(entry.head)}
+            planes[f"{i},{j},{k}"] = {
+                "pixels": base64.b64encode(steps.tobytes()).decode(),
+                **recorder.notes_on(entry.head),
+            }
     extent = entries[0].head.field_of_view[:2]
     return {
         "name": name,

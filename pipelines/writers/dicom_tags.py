@@ -110,7 +110,9 @@ def _add_equipment(tags: Dataset, header: Header) -> None:
 
 def _add_known(tags: Dataset, **values: str) -> None:
     """Optional attributes are left out where they are empty."""
-    tags.update({keyword: value for keyword, value in values.items() if value})
+    for keyword, value in values.items():
+        if value:
+            setattr(tags, keyword, value)
 
 
 def _number(header: Header, path: str, index: int = 0) -> float | None:

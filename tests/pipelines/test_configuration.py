@@ -48,8 +48,9 @@ def test_gadgetrons_generic_names_choose_the_matching_preset():
         PRESET.encode("utf-16-le"),
         PRESET.replace("\n", "\r\n").encode("cp1252"),
         PRESET.replace("\n", "\r").encode(),
+        PRESET.replace(" = ", "\u00a0=\u00a0").replace("1", '"1"').encode(),
     ],
-    ids=["plain", "bom", "utf16", "utf16be", "utf16-no-bom", "cp1252", "cr"],
+    ids=["plain", "bom", "utf16", "utf16be", "utf16-no-bom", "cp1252", "cr", "pasted"],
 )
 def test_preset_reads_the_same_however_it_was_saved(tmp_path, content):
     settings = load_pipeline(preset(tmp_path, content)).settings
@@ -104,7 +105,13 @@ def test_bad_settings_are_named(overrides, message):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("version = 2", "version = 2"), ("method = sense", "line 1"), ("wieght = 1", "'weight'"), (b"\x89HDF\0", "TOML")],
+    [
+        ("version = 2", "version = 2"),
+        ("", "empty"),
+        ("method = sense", "line 1"),
+        ("wieght = 1", "'weight'"),
+        (b"\x89HDF\0", "TOML"),
+    ],
 )
 def test_bad_presets_are_named(tmp_path, text, message):
     with pytest.raises(InputError, match=f"site.toml.*{message}"):

@@ -70,10 +70,12 @@ def test_a_separate_noise_scan_whitens_as_noise_readouts_do(tmp_path, expected):
         read_noise(tmp_path / "data.h5")
 
 
-def test_noise_of_other_coils_gives_a_warning(raw, tmp_path):
+def test_noise_of_other_coils_is_refused(raw, tmp_path):
     small_scan(coils=2).write(tmp_path / "noise.h5")
-    summary = replay(raw, tmp_path / "out.h5", noise=read_noise(tmp_path / "noise.h5"))
-    assert re.search("noise scan.*2", " ".join(summary.journal.warnings))
+    write_hdf5(tmp_path / "data.h5", SCAN.xml, IMAGING)
+    for scan in (raw, tmp_path / "data.h5"):
+        with pytest.raises(InputError, match=r"does not fit.*2 coils"):
+            replay(scan, tmp_path / "out.h5", noise=read_noise(tmp_path / "noise.h5"))
 
 
 def test_a_report_changes_no_pixel(raw, tmp_path, expected):

@@ -4,7 +4,7 @@ import json
 import socket
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 from gadgets.mrd import wire
@@ -56,29 +56,38 @@ def exchange_scan(
     except (OSError, UnicodeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot connect to {host}:{port}: {reason}. Is `sparsetron serve` running there?") from None
-    input_errors: list[Exception] = []
-    sender = start_thread("send", lambda: _send_all(link, messages, input_errors))
+    sender = _Sender(link, messages)
+    thread = start_thread("send", sender.run)
     try:
         yield from _receive_all(link, on_text)
+        if not sender.complete:  # Its images may be only the first of the scan's.
+            raise InputError(f"{host}:{port} closed the scan before it had all of it, and gave no reason.")
     except (InputError, ScanError) as error:
-        raise (input_errors[0] if input_errors else _explained(error, f"{host}:{port}", timeout)) from None
+        raise sender.input_error or _explained(error, f"{host}:{port}", timeout) from None
     finally:
         link.interrupt()
-        sender.join(1.0)
+        thread.join(1.0)
         link.close()
-    if input_errors:
-        raise input_errors[0]
 
 
-def _send_all(link: Link, messages: Iterable[object], input_errors: list[Exception]) -> None:
-    try:
-        with suppress(ScanError):  # The receiving side learns why, and can say it better.
-            for message in messages:
-                link.write(wire.encode(message))
-            link.write(wire.encode(wire.Close()))
-    except Exception as error:
-        input_errors.append(error)
-        link.interrupt()  # With no close, the server cannot take half a file for a whole scan.
+@dataclass
+class _Sender:
+    link: Link
+    messages: Iterable[object]
+    complete: bool = False
+    input_error: Exception | None = None
+
+    def run(self) -> None:
+        try:
+            for message in self.messages:
+                self.link.write(wire.encode(message))
+            self.complete = True
+            self.link.write(wire.encode(wire.Close()))
+        except ScanError:
+            pass  # The receiving side learns why, and can say it better.
+        except Exception as error:
+            self.input_error = error
+            self.link.interrupt()  # With no close, the server cannot take half a file for a whole scan.
 
 
 def _receive_all(link: Link, on_text: Callable[[str], None]) -> Iterator[Image]:

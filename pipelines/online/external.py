@@ -47,7 +47,7 @@ def _refuse(link: socket.socket, reason: str) -> None:
     """Send an error and a close, and let Gadgetron finish sending, with nothing but the standard library."""
     text = reason.encode(errors="replace")
     with suppress(OSError):
-        link.settimeout(10)
+        link.settimeout(2)
         link.sendall(struct.pack("<HQ", 8, len(text)) + text + struct.pack("<H", 4))
         link.shutdown(socket.SHUT_WR)
         while link.recv(1 << 20):

@@ -54,6 +54,8 @@ class LiveScan:
                     del result  # Not to be held through the next solve.
         finally:
             self._keep_noise(scan)
+        if opening.noise_only and scan.measured_noise is None:
+            self.journal.warn("The scan held no noise readouts, and its config asks for no images.")
 
     def watch(self) -> None:
         """End a scan whose chain is stuck, and let a client know that a long solve is still running."""

@@ -110,7 +110,8 @@ def summary(noise: NoiseScan | None) -> dict[str, list[str]]:
 
 
 def _noise_scan(record: dict) -> NoiseScan:
-    covariance = np.array(record["real"], float) + 1j * np.array(record["imaginary"], float)
+    real, imaginary = np.array([record["real"], record["imaginary"]], float)
+    covariance = real + 1j * imaginary
     if covariance.shape != (len(covariance),) * 2 or not np.isfinite(covariance).all():
         raise ValueError("its covariance is not a finite square matrix")
     names = tuple(map(str, record["coil_names"]))

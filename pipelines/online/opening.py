@@ -1,10 +1,12 @@
 """The start of a connection: its config, its header and any JSON parameters, up to the first data."""
 
 import logging
+import math
 from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import islice
 
+from gadgets.memory import check_size
 from gadgets.mrd import wire
 from gadgets.mrd.header import Header, parse_header
 from gadgets.mrd.wire_source import ProtocolError
@@ -58,6 +60,8 @@ def _read_to_data(exchange: Exchange, request: Request, arrival: Arrival | None)
             pipeline = _pipeline(request, exchange)
         elif isinstance(arrival.message, wire.HeaderText) and header is None:
             header = parse_header(arrival.message.xml)
+            for space in header.encodings:
+                check_size(space, 0, math.inf)  # Its memory is judged at the first readout, which tells the coils.
         else:
             break
         arrival = None

@@ -96,8 +96,8 @@ class Server:
     def run(self, listener: socket.socket) -> None:
         with listener:
             listener.settimeout(_TICK)
-            log.info("Listening on %s:%d.", *listener.getsockname()[:2])
             self._listening = True
+            log.info("Listening on %s:%d.", *listener.getsockname()[:2])
             while not self._stops:
                 self._accept(listener)
                 self._reap()

@@ -1,11 +1,12 @@
 """Compiles the kernels, or loads them from numba's cache, by reconstructing tiny scans.
 
-Compiling takes minutes and loading a moment, and neither must happen while a patient waits. Whole reconstructions are
-run, and not a list of kernels, so that each kernel is compiled for the very types that a scan gives it.
-`python -m pipelines.online.warmup` fills the cache when an image or an installation is built.
+Neither should happen while a patient waits. Whole reconstructions are run, and not a list of kernels, so that each
+kernel is compiled for the very types that a scan gives it. `python -m pipelines.online.warmup` fills the cache when an
+image or an installation is built.
 """
 
 import logging
+import sys
 import time
 from importlib.util import find_spec
 from typing import Any
@@ -20,35 +21,40 @@ from recon_core.methods import METHODS
 log = logging.getLogger("sparsetron")
 
 
-def warm_up() -> None:
-    """Make every kernel of every method ready."""
-    log.info("Loading the kernels. The first start after an installation compiles them, which can take minutes.")
+def warm_up() -> bool:
+    """Make every kernel of every method ready. False if some failed, which must not keep the others from serving."""
+    log.info("Loading the kernels. The first start after an installation compiles them, which takes longer.")
     started = time.monotonic()
-    for method in METHODS:
-        _rehearse(method)
-    _rehearse("auto", sampling="full")
-    _rehearse("auto", {"map_sets": 2, "outputs": ("magnitude", "gfactor")}, contrasts=2)
-    _rehearse("auto", matrix=(16, 16, 16), calibration=12)
+    passed = [_rehearse(method, Settings(method=method)) for method in METHODS]
+    passed += [
+        _rehearse("full sampling", Settings(), sampling="full"),
+        _rehearse("fold-over", Settings(map_sets=2, outputs=("magnitude", "gfactor")), contrasts=2),
+        _rehearse("3D", Settings(), matrix=(16, 16, 16), calibration=12),
+    ]
     if find_spec("finufft"):
-        _rehearse("auto", sampling="radial")
+        passed.append(_rehearse("radial sampling", Settings(), sampling="radial"))
     log.info("The kernels are ready after %.1f s.", time.monotonic() - started)
+    return all(passed)
 
 
 def load_kernels(scan: Scan) -> None:
-    """Make ready what this one scan will need, while its first slice is still being acquired."""
+    """Make ready what one scan's method needs, while its first slice is still being acquired."""
     if all(space.trajectory == "cartesian" for space in scan.header.encodings):
-        _rehearse(scan.settings.method)
+        _rehearse(scan.settings.method, Settings(method=scan.settings.method))
 
 
-def _rehearse(method: str, settings: dict[str, Any] | None = None, **protocol: Any) -> None:
+def _rehearse(name: str, settings: Settings, **protocol: Any) -> bool:
     protocol = {"matrix": (32, 32), "coils": 4, "sampling": "regular", "acceleration": 2} | protocol
-    simulated = SimulatedScan(Protocol(**protocol), "lopsided")
-    scan = Scan(parse_header(simulated.xml), Settings(method=method, iterations=3, **(settings or {})))
-    for _ in run_chain(simulated.acquisitions(), scan):
-        pass
+    try:
+        simulated = SimulatedScan(Protocol(**protocol), "lopsided")
+        scan = Scan(parse_header(simulated.xml), settings.model_copy(update={"iterations": 3}))
+        return bool(list(run_chain(simulated.acquisitions(), scan)))
+    except Exception:
+        log.exception("The trial reconstruction with %s failed, so such scans may fail too.", name)
+        return False
 
 
 if __name__ == "__main__":
     logging.basicConfig(level=logging.WARNING, format="%(message)s")
     log.setLevel(logging.INFO)
-    warm_up()
+    sys.exit(0 if warm_up() else 1)

@@ -1,0 +1,444 @@
+"""Every fault ends in a reason, a close and a release, and leaves the server serving."""
+
+import errno
+import gc
+import json
+import logging
+import os
+import re
+import socket
+import struct
+import threading
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import psutil
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gadgets.mrd import wire
+from gadgets.mrd.messages import AcquisitionHeader, Flag
+from pipelines.online import spool
+from pipelines.online.server import is_allowed, parse_networks
+from pipelines.replay import reconstruct_file
+from recon_core import InputError
+from tests.support.online import CLOSE, DEFAULT, connect, encoded, eventually, gadget_config, serving, small_scan, talk
+
+TINY = {"matrix": (8, 8), "coils": 2, "sampling": "full", "noise_scan": False}
+DIALECTS = pytest.mark.parametrize(
+    ("config", "error_id"), [(DEFAULT, 5), (gadget_config(), 8)], ids=["client", "gadget"]
+)
+
+
+def scan_threads():
+    """All but the helpers that share the cores, which are kept for the life of the process."""
+    return {thread for thread in threading.enumerate() if thread.name != "sparsetron-core"}
+
+
+def assert_still_serving(node):
+    assert len(talk(node.port, DEFAULT, small_scan(**TINY).body).pixels) == 1
+    eventually(lambda: not node.server.sessions)
+    assert eventually(lambda: node.metric("memory_reserved_bytes") == 0)
+
+
+@pytest.fixture
+def watched(tmp_path, caplog):
+    """A server that must afterwards have logged no traceback, and hold no more threads or files than before."""
+    with serving(tmp_path, memory=1 << 30) as node:
+        talk(node.port, DEFAULT, small_scan(**TINY).body)
+        eventually(lambda: not [thread for thread in scan_threads() if thread.name.startswith("sparsetron")])
+        gc.collect()
+        threads, files = scan_threads(), psutil.Process().num_fds()
+        yield node
+        assert_still_serving(node)
+        assert [record.exc_text for record in caplog.get_records("call") if record.exc_info] == []
+        assert node.metric("failures_total", kind="internal") == 0
+        eventually(lambda: scan_threads() <= threads and psutil.Process().num_fds() <= files)
+
+
+def tiny_stream(config=DEFAULT):
+    return encoded(config, small_scan(**TINY).body)
+
+
+@DIALECTS
+def test_a_disconnect_at_any_byte(watched, config, error_id):
+    stream, opening = tiny_stream(config), len(wire.encode(config))
+    expected = talk(watched.port, stream).pixels
+
+    @given(st.integers(1, len(stream) - 1) | st.sampled_from([opening, len(stream) - 2, len(stream) - 1]))
+    def cut(length):
+        reply = talk(watched.port, stream[:length], hang_up=True)
+        assert reply.ids[-2:] == [error_id if length >= opening else 5, 4]
+        assert len(reply.errors) == 1
+        assert len(reply.images) == (length >= len(stream) - 2), "an image from part of a slice, or a whole one lost"
+        assert all(np.array_equal(image.data[0], expected) for image in reply.images)
+
+    cut()
+
+
+def test_a_reset_at_any_byte(watched):
+    stream = tiny_stream()
+
+    @given(st.integers(0, len(stream)))
+    def reset(length):
+        with connect(watched.port) as peer:
+            peer.send(stream[:length])
+            peer.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        eventually(lambda: not watched.server.sessions)
+
+    reset()
+
+
+def test_how_the_stream_is_split_changes_nothing(watched):
+    stream = tiny_stream()
+    expected = talk(watched.port, stream).pixels
+
+    @settings(max_examples=20)
+    @given(st.sets(st.integers(1, len(stream) - 1), max_size=30))
+    def split(cuts):
+        with connect(watched.port) as peer:
+            for start, stop in zip([0, *sorted(cuts)], [*sorted(cuts), len(stream)], strict=True):
+                peer.send(stream[start:stop])
+                time.sleep(0.001)
+            np.testing.assert_array_equal(peer.until_close().pixels, expected)
+
+    split()
+
+
+def assert_images_or_a_reason(reply):
+    assert reply.images or reply.errors or reply.texts
+    assert all(np.isfinite(image.data).all() for image in reply.images)
+
+
+def test_corrupt_bytes(watched):
+    scan = small_scan(**TINY)
+    stream, opening = tiny_stream(wire.ConfigText("default")), 13 + len(wire.encode(scan.header))
+    size = len(wire.encode(scan.readouts[0]))
+    # The fields of a readout's header, less its channel mask and user values, matter most.
+    field = st.sampled_from([*range(40), *range(168, 262)])
+    place = st.builds(lambda line, at: opening + line * size + at, st.integers(0, 7), field)
+
+    @settings(max_examples=150)
+    @given(st.dictionaries(place | st.integers(2, len(stream) - 1), st.integers(0, 255), min_size=1, max_size=4))
+    def corrupt(changes):
+        data = bytearray(stream)
+        for index, value in changes.items():
+            data[index] = value
+        assert_images_or_a_reason(talk(watched.port, bytes(data), hang_up=True))
+
+    corrupt()
+
+
+def test_corrupt_headers(watched):
+    scan = small_scan(**TINY)
+    xml = scan.header.xml.decode()
+    leaves = list(re.finditer(r"<(\w+)>[^<]*</\1>", xml))
+    values = [
+        "",
+        "0",
+        "-1",
+        "1",
+        "3",
+        "2.5",
+        "65535",
+        "1e30",
+        "1e-30",
+        "nan",
+        "inf",
+        "9" * 400,
+        "é",
+        "<a/>",
+        "&x;",
+        None,
+    ]
+
+    @settings(max_examples=150)
+    @given(st.dictionaries(st.integers(0, len(leaves) - 1), st.sampled_from(values), min_size=1, max_size=3))
+    def corrupt(changes):
+        text = xml
+        for index, value in sorted(changes.items(), reverse=True):
+            leaf = leaves[index]
+            text = (
+                text[: leaf.start()] + ("" if value is None else f"<{leaf[1]}>{value}</{leaf[1]}>") + text[leaf.end() :]
+            )
+        assert_images_or_a_reason(talk(watched.port, DEFAULT, wire.HeaderText(text.encode()), *scan.readouts, CLOSE))
+
+    corrupt()
+
+
+def test_corrupt_buckets_and_recon_data(watched, shared_data):
+    names = ["b8_bucket_trajectory_echo", "b4_recondata_echo"]
+    streams = [(shared_data / f"captures/{name}.gadgetron-to-gadget.bin").read_bytes() for name in names]
+
+    @settings(max_examples=40)
+    @given(st.sampled_from(streams), st.integers(0, 200), st.integers(1, 255))
+    def corrupt(stream, offset, bits):
+        data = bytearray(stream)
+        data[stream.index(b"</ismrmrdHeader>") + 19 + offset] ^= bits
+        reply = talk(watched.port, bytes(data), hang_up=True)
+        assert_images_or_a_reason(reply)
+        assert not reply.texts
+
+    corrupt()
+
+
+def test_any_json_and_any_config(watched):
+    keys = st.sampled_from(
+        ["parameters", "config", "stages", "outputs", "method", "auto", "sense.x", "flip", "scale", "x"]
+    )
+    atoms = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5)
+    values = st.recursive(atoms, lambda inner: st.lists(inner, max_size=2) | st.dictionaries(keys, inner, max_size=2))
+    scan = small_scan(**TINY)
+
+    @settings(max_examples=100)
+    @given(
+        st.just("default") | st.text("<>?/xml configurat\0é", max_size=30), st.dictionaries(keys, values, max_size=2)
+    )
+    def ask(config, document):
+        text = wire.Text(json.dumps(document))
+        assert_images_or_a_reason(talk(watched.port, wire.ConfigText(config), scan.header, text, *scan.readouts, CLOSE))
+
+    ask()
+
+
+def header_with(old, new):
+    return wire.HeaderText(small_scan().header.xml.replace(old, new))
+
+
+@DIALECTS
+@pytest.mark.parametrize(
+    ("parts", "reason"),
+    [
+        ([small_scan().header, b"\x39\x30"], "id 12345"),
+        ([b"\3\0\xff\xff\xff\xff"], "limit is 16 MiB"),
+        ([wire.HeaderText(b"Dummy XML header")], "header"),
+        ([small_scan().readouts[0]], "where the MRD header belongs"),
+        ([small_scan().header, small_scan().header], "middle of the scan"),
+        ([small_scan().header, b"\xf0\3", AcquisitionHeader(active_channels=4096).to_bytes()], "256 coils"),
+        ([small_scan().header, b"\xf0\3", AcquisitionHeader(flags=1 << 53).to_bytes()], "compressed"),
+        ([small_scan().header, b"\x1a\4", struct.pack("<13Q", 10**7, *[0] * 12)], "limit for one message"),
+        ([wire.HeaderText(re.sub(rb"<([xyz])>\d+<", rb"<\1>2000<", small_scan().header.xml))], "voxels"),
+        ([header_with(b"<y>32</y>", b"<y>60000</y>")], "60000"),
+        ([header_with(b"<z>1</z>", b"<z>4000</z>"), small_scan(coils=64).readouts[-1]], "memory limit"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_refusal_comes_at_once_with_no_more_input(watched, config, error_id, parts, reason):
+    reply = talk(watched.port, config, *parts)
+    assert reply.ids[-2:] == [error_id, 4]
+    assert reason in reply.errors[0]
+
+
+def test_the_limits_are_above_real_scans(tmp_path):
+    xml = re.sub(rb"<([yz])>\d+<", rb"<\1>512<", small_scan().header.xml)
+    xml = xml.replace(b"<x>64<", b"<x>1024<").replace(b"<x>32<", b"<x>512<")
+    line = replace(small_scan().readouts[-1], data=np.ones((128, 1024), np.complex64))
+    with serving(tmp_path, memory=1 << 42) as node:
+        reply = talk(node.port, gadget_config(stages="sort,whiten"), wire.HeaderText(xml), line, CLOSE)
+    assert reply.ids == [1008, 4]
+
+
+@DIALECTS
+def test_imaging_data_that_gives_no_image_is_a_failure_that_the_peer_hears_of(watched, config, error_id):
+    scan = small_scan()
+    navigators = [replace(each, head=each.head._replace(flags=Flag.NAVIGATION)) for each in scan.readouts]
+    reply = talk(watched.port, config, scan.header, *navigators, CLOSE)
+    assert reply.ids[-2:] == [error_id, 4]
+    assert "navigat" in reply.errors[0].lower()
+
+
+def test_the_reason_survives_a_peer_that_keeps_sending(watched):
+    assert "id 12345" in talk(watched.port, DEFAULT, b"\x39\x30", bytes(30 << 20)).errors[0]
+
+
+@DIALECTS
+@pytest.mark.parametrize("fault", ["raise KeyError('lost')", "raise SystemExit(3)", "raise MemoryError"])
+def test_a_gadget_that_dies_ends_in_error_close_and_release(node, site_gadget, config, error_id, fault):
+    site_gadget("default", f"def gadget(messages, scan):\n    yield next(iter(messages))\n    {fault}")
+    scan = small_scan(noise_scan=False)
+    reply = talk(node.port, config, scan.header, *scan.readouts[:3])  # The scanner is still running: no close.
+    assert reply.ids[-2:] == [error_id, 4]
+    assert re.search("KeyError|SystemExit|out of memory", reply.errors[0])
+    eventually(lambda: not node.server.sessions and node.metric("memory_reserved_bytes") == 0)
+
+
+def test_a_gadget_that_is_stuck_does_not_hang_the_scan(tmp_path, site_gadget):
+    release = tmp_path / "release"
+    loop = f"    while not os.path.exists({str(release)!r}):\n        time.sleep(0.05)\n"
+    site_gadget("stuck", f"import os, time\ndef gadget(messages, scan):\n{loop}    yield from messages")
+    with serving(tmp_path, idle_timeout=0.3) as node:
+        assert "no progress" in talk(node.port, wire.ConfigName("stuck"), small_scan().body).errors[0]
+        release.touch()
+
+
+@pytest.mark.parametrize(
+    ("length", "reason"),
+    [(0, "Nothing arrived for 0.3 s"), (1, "stalled"), (1026, "for 0.3 s"), (-100, "stalled"), (-2, "for 0.6 s")],
+)
+def test_a_peer_that_stalls(tmp_path, length, reason):
+    with serving(tmp_path, timeout=0.3, idle_timeout=0.6) as node:
+        assert reason in talk(node.port, tiny_stream()[:length]).errors[0]
+        assert node.metric("failures_total", kind="timeout") == 1
+
+
+def test_a_scan_may_pause_for_longer_than_a_message_may_stall(tmp_path):
+    scan = small_scan(**TINY)
+    with serving(tmp_path, timeout=0.3) as node, connect(node.port) as peer:
+        peer.send(DEFAULT, scan.header, *scan.readouts[:4])
+        time.sleep(1)
+        peer.send(*scan.readouts[4:], CLOSE)
+        assert len(peer.until_close().pixels) == 1
+
+
+def test_a_trickle_does_not_hold_a_connection(tmp_path):
+    with serving(tmp_path, timeout=0.5) as node, connect(node.port) as peer:
+        for byte in wire.encode(DEFAULT)[:500]:
+            if node.metric("failures_total", kind="timeout"):
+                break
+            peer.send(bytes([byte]))
+            time.sleep(0.1)
+        else:
+            pytest.fail("the server kept waiting")
+        assert "stalled" in peer.until_error().errors[0]
+
+
+def test_a_peer_that_never_reads_fills_bounded_queues_and_is_dropped(tmp_path):
+    scan = small_scan(noise_scan=False)
+    line = wire.encode(replace(scan.readouts[0], data=np.ones((4, 4096), np.complex64)))
+    with serving(tmp_path, memory=256 << 20, timeout=1.0) as node, connect(node.port) as peer:
+        peer.send(gadget_config(stages="sort"), scan.header)
+        sent, deepest = 0, 0
+        with suppress(ConnectionError):
+            while sent < 200 << 20:
+                peer.send(line)
+                sent += len(line)
+                deepest = max(deepest, node.metric("queue_bytes"))
+        assert sent < 100 << 20
+        assert 0 < deepest <= node.server.site.queue_bytes
+        assert eventually(lambda: node.metric("failures_total", kind="timeout")) == 1
+        assert_still_serving(node)
+
+
+def test_a_solve_stops_when_its_peer_is_gone(node):
+    scan = small_scan(matrix=(64, 64), slices=40)
+    with connect(node.port) as peer:
+        peer.send(gadget_config(iterations=5000, tolerance=0), scan.header, *scan.readouts)
+        eventually(lambda: node.metric("readouts_total") == len(scan.readouts))
+        peer.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    assert eventually(lambda: node.metric("failures_total", kind="disconnect")) == 1
+    assert_still_serving(node)
+    assert node.metric("images_total") < 10
+
+
+@DIALECTS
+def test_one_connection_too_many_is_refused_and_the_others_go_on(tmp_path, config, error_id):
+    with serving(tmp_path, max_connections=1) as node:
+        with connect(node.port) as first:
+            first.send(tiny_stream()[:-2])
+            first.until_images(1)
+            refused = talk(node.port, tiny_stream(config))
+            assert refused.ids == [error_id, 4]
+            assert "limit of 1 connections" in refused.errors[0]
+            first.send(CLOSE)
+            assert len(first.until_close().pixels) == 1
+        for _ in range(20):  # The place is free by the time a client has its close.
+            assert not talk(node.port, tiny_stream()).errors
+
+
+def test_scans_share_the_memory_limit(tmp_path):
+    scan = small_scan()
+    with serving(tmp_path) as node, connect(node.port) as peer:
+        peer.send(DEFAULT, scan.body[:-2])
+        needed = int(eventually(lambda: node.metric("memory_reserved_bytes")))
+    with serving(tmp_path, memory=needed * 3 // 2, timeout=0.5) as node:
+        with connect(node.port) as first:
+            first.send(DEFAULT, scan.body[:-2])
+            first.until_images(1)
+            assert "other scans" in talk(node.port, DEFAULT, scan.body).errors[0]
+            first.send(CLOSE)
+            first.until_close()
+        assert len(talk(node.port, DEFAULT, scan.body).pixels) == 1
+
+
+def test_only_listed_networks_are_served(tmp_path):
+    with serving(tmp_path, allow=["127.0.0.2/31"]) as node:
+        with connect(node.port, source="127.0.0.1") as stranger:
+            assert stranger.socket.recv(1) == b""
+        with connect(node.port, source="127.0.0.3") as scanner:
+            scanner.send(tiny_stream())
+            assert len(scanner.until_close().pixels) == 1
+        assert node.metric("failures_total", kind="denied") == 1
+
+
+def test_allow_lists():
+    networks = parse_networks(["127.0.0.9/30, ::1"])
+    assert [is_allowed(host, networks) for host in ("127.0.0.10", "::ffff:127.0.0.8", "::1", "127.0.0.1")] == [
+        1,
+        1,
+        1,
+        0,
+    ]
+    for bad in ("localhost", ","):
+        with pytest.raises(InputError, match="--allow"):
+            parse_networks([bad])
+
+
+def test_a_probe_of_the_port_is_no_failure(node, caplog):
+    assert talk(node.port, hang_up=True).ids == [4]
+    assert node.metric("scans_total", outcome="failed") == 0
+    assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+
+
+def replayed(folder):
+    (path,) = folder.iterdir()
+    assert path.stat().st_mode & 0o777 == 0o600
+    return np.stack([image.data[0, 0] for image in reconstruct_file(path)[0]])
+
+
+def test_the_raw_data_of_a_refused_scan_are_saved_whole(tmp_path):
+    scan = small_scan(slices=2)
+    with serving(tmp_path, save_raw=tmp_path / "raw") as node, connect(node.port) as peer:
+        peer.send(gadget_config(weight="heavy"))
+        assert "weight" in peer.until_error().errors[0]
+        peer.send(scan.body)
+        peer.until_close()
+    with serving(tmp_path) as node:
+        np.testing.assert_array_equal(replayed(tmp_path / "raw"), talk(node.port, DEFAULT, scan.body).pixels)
+
+
+@pytest.mark.parametrize("name", ["b4_recondata_echo", "b7_bucket_waveforms_echo"])
+def test_a_spool_of_compound_messages_replays(tmp_path, shared_data, name):
+    stream = (shared_data / f"captures/{name}.gadgetron-to-gadget.bin").read_bytes()
+    with serving(tmp_path, save_raw=tmp_path / "raw") as node:
+        pixels = talk(node.port, stream).pixels
+    np.testing.assert_array_equal(replayed(tmp_path / "raw"), pixels)
+
+
+@DIALECTS
+def test_a_full_disk_is_reported_and_costs_no_image(tmp_path, monkeypatch, config, error_id):
+    def write(descriptor, data):
+        if os.fstat(descriptor).st_size > 5000:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return os.write(descriptor, data[:1000])
+
+    with serving(tmp_path, save_raw=tmp_path / "raw") as node:
+        with monkeypatch.context() as patch:
+            patch.setattr(spool, "os", type("os", (), vars(os) | {"write": write}))
+            reply = talk(node.port, config, small_scan(slices=2).body)
+        assert reply.ids[-3:] == [1022, error_id, 4]
+        assert len(reply.images) == 2
+        assert "No space left" in reply.errors[0]
+        assert node.metric("failures_total", kind="storage") == 1
+        assert_still_serving(node)
+
+
+def test_a_noise_scan_that_cannot_be_stored_is_a_failure_but_an_imaging_scan_is_not(tmp_path):
+    (tmp_path / "noise").write_text("a file in the folder's place")
+    scan = small_scan()
+    noise = [readout for readout in scan.readouts if readout.head.flags & Flag.NOISE]
+    with serving(tmp_path) as node:
+        assert "could not be stored" in talk(node.port, DEFAULT, scan.header, *noise, CLOSE).errors[0]
+        assert len(talk(node.port, DEFAULT, scan.body).pixels) == 1

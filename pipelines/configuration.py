@@ -4,10 +4,8 @@ Later sources win: the defaults, the preset, `SPARSETRON_*` variables, then over
 is not `trusted`: it can choose a preset by name and bounded values, and can never name a file or a module.
 """
 
-import codecs
 import logging
 import os
-import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -20,25 +18,11 @@ from pydantic import ValidationError
 
 from gadgets.scan import Gadget
 from gadgets.settings import Settings
-from pipelines.text import system_reason
+from pipelines.presets import find_preset, preset_names, read_preset
 from recon_core.errors import InputError, unknown_name
 from recon_core.methods import METHODS, load_method, method_parameters
 
-if sys.version_info >= (3, 11):
-    import tomllib
-else:
-    import tomli as tomllib
-
-PRESET_FORMAT = 1
-_BUILT_IN = Path(__file__).with_name("presets")
-_LARGEST_PRESET = 1 << 20
-# Config names that a site's scanner already sends to Gadgetron.
-_GADGETRON_NAMES = {
-    "generic_cartesian_fft": "gadgetron",
-    "generic_cartesian_grappa": "gadgetron",
-    "generic_cartesian_grappa_t2w": "gadgetron",
-    "generic_cartesian_spirit": "gadgetron",
-}
+__all__ = ["Pipeline", "load_pipeline", "parse_assignments", "preset_names"]
 
 log = logging.getLogger("sparsetron")
 
@@ -85,18 +69,19 @@ def load_pipeline(
     preset: str | Path = "default", overrides: Mapping[str, Any] | None = None, *, trusted: bool = True
 ) -> Pipeline:
     """The pipeline of a preset, which is a name or, if `trusted`, a TOML file."""
-    pipeline = _read_preset(_find_preset(str(preset), trusted))
+    path, changes = find_preset(str(preset), trusted)
+    values = read_preset(path) | changes
+    try:
+        pipeline = Pipeline(path.stem).override(values, trusted=True)
+    except InputError as error:
+        raise InputError(f"Preset {path}: {error}") from None
+    pipeline = replace(pipeline, stages=pipeline.stages and tuple(_beside(path, stage) for stage in pipeline.stages))
     for variable, key, value in _environment():
         try:
             pipeline = pipeline.override({key: value})
         except InputError as error:
             raise InputError(f"Environment variable {variable}: {error}") from None
     return pipeline.override(overrides or {}, trusted=trusted)
-
-
-def preset_names() -> list[str]:
-    """The built-in presets, and those in the folder that `SPARSETRON_PRESETS` names."""
-    return sorted(_presets())
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:
@@ -175,63 +160,6 @@ def _environment() -> list[tuple[str, str, str]]:
             # Not an error, since the server and the container have variables of their own.
             log.warning("%s is ignored. Did you mean SPARSETRON_%s?", variable, nearest[0].upper())
     return found
-
-
-def _presets() -> dict[str, Path]:
-    folders = [_BUILT_IN]
-    if site := os.environ.get("SPARSETRON_PRESETS"):
-        if not Path(site).is_dir():
-            raise InputError(f"SPARSETRON_PRESETS = {site!r}: there is no such folder.")
-        folders.append(Path(site))
-    return {path.stem.lower(): path for folder in folders for path in sorted(folder.glob("*.toml"))}
-
-
-def _find_preset(text: str, trusted: bool) -> Path:
-    """Names are looked up in a listing and never joined to a path, so one from the network can reach no other file."""
-    presets = _presets()
-    name = text.strip().lower().removesuffix(".xml") or "default"
-    if name in presets or name in _GADGETRON_NAMES:
-        return presets.get(name) or presets[_GADGETRON_NAMES[name]]
-    if trusted and (name.endswith(".toml") or Path(text).name != text or os.path.isfile(text)):  # noqa: PTH113
-        return Path(text)
-    raise unknown_name("preset", text[:80], presets)
-
-
-def _read_preset(path: Path) -> Pipeline:
-    try:
-        with path.open("rb") as file:
-            values = tomllib.loads(_decode(file.read(_LARGEST_PRESET + 1)))
-        version = values.pop("version", PRESET_FORMAT)
-        if str(version) != str(PRESET_FORMAT):
-            raise InputError(f"version = {version!r}, but this Sparsetron reads version {PRESET_FORMAT}.")
-        pipeline = Pipeline(path.stem).override(values, trusted=True)
-    except OSError as error:
-        raise InputError(f"Cannot read the preset {path}: {system_reason(error)}.") from None
-    except tomllib.TOMLDecodeError as error:
-        hint = "Text needs quotes, and a path with backslashes needs 'single' ones."
-        raise InputError(f"Preset {path} is not valid TOML: {error}. {hint}") from None
-    except InputError as error:
-        raise InputError(f"Preset {path}: {error}") from None
-    return replace(pipeline, stages=pipeline.stages and tuple(_beside(path, stage) for stage in pipeline.stages))
-
-
-def _decode(content: bytes) -> str:
-    """The text of a preset, however an editor saved it."""
-    if len(content) > _LARGEST_PRESET:
-        raise InputError("it is too large to be one. A preset is a short TOML file.")
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    # Keys and values are ASCII, so a legacy code page harms only comments, or a file name that is then not found.
-    text = content.decode(encoding, errors="replace")
-    if not text.strip():
-        raise InputError("it is empty.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _checked_stages(value: Any, trusted: bool) -> tuple[str, ...]:

@@ -34,6 +34,8 @@ def test_every_preset_loads_by_name_over_the_network(name):
 def test_gadgetrons_generic_names_choose_the_matching_preset():
     settings = load_pipeline("Generic_Cartesian_Grappa.xml", trusted=False).settings
     assert (settings.filter, settings.scale, settings.pixels) == ("gadgetron", 10, "uint16")
+    with_maps = load_pipeline("Generic_Cartesian_Grappa_SNR.xml", trusted=False).settings
+    assert with_maps == settings.model_copy(update={"outputs": ("magnitude", "gfactor", "snr")})
     with pytest.raises(InputError, match=r"Unknown preset.*Choose from: default"):
         load_pipeline("Generic_Cartesian_Grappa_EPI.xml", trusted=False)
 

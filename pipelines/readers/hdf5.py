@@ -12,6 +12,7 @@ from gadgets.mrd.header import parse_header
 from gadgets.mrd.messages import ACQUISITION_HEADER, Acquisition, AcquisitionHeader, Waveform
 from gadgets.mrd.wire_source import check_readout
 from pipelines.hdf5_types import ACQUISITION_HEAD, WAVEFORM_HEAD
+from pipelines.readers.hdf5_guard import GuardedFile
 from pipelines.readers.source import Source
 from recon_core import InputError
 
@@ -24,7 +25,7 @@ _CACHE_BYTES = 2 << 20
 def open_hdf5(file: Any, warn: Callable[[str], None]) -> Iterator[Source]:
     """Open the scan in a binary file. Given a file and not its name, HDF5 takes no lock and heeds none."""
     with _intact():
-        root = h5py.File(file, "r")
+        root = h5py.File(GuardedFile(file), "r")
     with root:
         with _intact():
             _bound_cache(root)

@@ -45,6 +45,8 @@ def open_output(
     """Take images with `.write(image)`. The output appears when the block ends well, and replaces none of `inputs`."""
     path = Path(path)
     format = output_format(path, format)
+    if format in ("cfl", "nifti") and not path.name.lower().endswith(FORMATS[format]):
+        path = Path(f"{path}{FORMATS[format][0]}")  # BART and NIfTI readers go by the suffix.
     if anonymize:
         from pipelines.writers.anonymous import anonymous
 

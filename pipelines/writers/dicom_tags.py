@@ -36,8 +36,9 @@ def sequence_tags(header: Header, contrast: int, three_dimensional: bool) -> Dat
     name = header.value("sequenceParameters/sequence_type")
     kinds = [next((kind for kind, pattern in _SEQUENCES.items() if re.search(pattern, name.lower())), "RM")]
     tags = Dataset()
-    # Siemens protocols carry an inversion time whether or not it is used. One that outlasts TR was not.
-    if inversion and (not repetition or inversion < repetition):
+    # Siemens protocols carry an inversion time whether or not it is used: 300 ms, unless it was changed.
+    unused = inversion == 300 and "siemens" in header.value(_SYSTEM + "systemVendor").lower()
+    if inversion and not unused and (not repetition or inversion < repetition):
         kinds.append("IR")
         tags.InversionTime = decimal(inversion)
     tags.ScanningSequence = kinds

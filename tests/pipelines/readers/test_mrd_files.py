@@ -173,6 +173,18 @@ def test_a_readout_that_disagrees_with_its_header_is_named(tmp_path):
         read(tmp_path / "raw.h5")
 
 
+def test_a_zeroed_heap_is_an_error_and_not_a_hang(raw):
+    """In a process of its own, since no timeout can interrupt the HDF5 library."""
+    content = bytearray(raw.read_bytes())
+    start = content.rindex(b"GCOL") + 16
+    content[start : start + 16] = bytes(16)
+    raw.write_bytes(content)
+    command = [sys.executable, "-m", "pipelines.cli", "info", raw]
+    assert (
+        "damaged near byte" in subprocess.run(command, capture_output=True, text=True, timeout=300, check=False).stderr
+    )
+
+
 def test_folder_entries_are_chosen_by_name_or_content(raw, tmp_path):
     files = {"broken.h5": b"", "stream.dat": STREAM, "a.cfl": b"", "a.hdr": b"#", "notes.txt": b"x", "._raw.h5": b"x"}
     for name, content in files.items():

@@ -48,6 +48,14 @@ def test_patient_study_and_timing_come_from_the_header(tmp_path):
     assert "Method: auto" in found.ImageComments
 
 
+@pytest.mark.parametrize(("stated", "written"), [(900, 900), (300, None), (5000, None)])
+def test_only_an_inversion_time_that_was_used_is_written(tmp_path, stated, written):
+    xml = small_scan().xml.replace("<TR>10.0</TR>", f"<TR>2000</TR><TI>{stated}</TI>").replace("Sparsetron", "SIEMENS")
+    write(tmp_path / "out", [image(RAMP)], "dicom", xml)
+    (found,) = read(tmp_path / "out")
+    assert (found.get("InversionTime"), "IR" in found.ScanningSequence) == (written, bool(written))
+
+
 def test_every_run_has_new_series_and_instance_uids(tmp_path):
     for name in "ab":
         write(tmp_path / name, [image(RAMP, slice=0), image(RAMP, slice=1)], "dicom", header_with(PEOPLE))

@@ -71,8 +71,9 @@ def test_images_with_equal_counters_are_never_dropped_silently(tmp_path):
         write(tmp_path / "out.npy", [image(RAMP), image(RAMP + 1)])
 
 
-def test_cfl_has_barts_axes(tmp_path):
-    write(tmp_path / "out.cfl", grid())
+@pytest.mark.parametrize("name", ["out.cfl", "out"])
+def test_cfl_has_barts_axes(tmp_path, name):
+    write(tmp_path / name, grid(), "cfl")
     sizes = [int(word) for word in (tmp_path / "out.hdr").read_text().splitlines()[1].split()]
     assert sizes == [7, 5, 1, 1, 1, 2, 1, 1, 1, 1, 1, 1, 1, 3, 1, 1]
     np.testing.assert_array_equal(np.fromfile(tmp_path / "out.cfl", np.complex64).reshape(3, 2, 5, 7), EXPECTED)

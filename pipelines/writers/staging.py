@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,7 +25,7 @@ def staged(path: str | Path, inputs: Iterable[str | Path] = (), *, folder: bool 
         merge = path.is_dir()
         target = Path(os.path.realpath(path))
         destination = target if merge else target.parent
-        drafts = Path(tempfile.mkdtemp(prefix=".sparsetron-", dir=destination))
+        drafts = Path(tempfile.mkdtemp(prefix=draft_prefix(path), dir=destination))
     try:
         draft = drafts if merge else drafts / target.name
         if folder:
@@ -39,6 +40,11 @@ def staged(path: str | Path, inputs: Iterable[str | Path] = (), *, folder: bool 
                 file.replace(destination / file.name)
     finally:
         shutil.rmtree(drafts, ignore_errors=True)
+
+
+def draft_prefix(path: Path) -> str:
+    """How the names of the draft folders of `path` begin, so that those of a killed run can be swept up."""
+    return f".sparsetron-{zlib.crc32(os.fsencode(path.name)):08x}-"
 
 
 @contextmanager

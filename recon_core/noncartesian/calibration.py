@@ -51,9 +51,10 @@ def supplied_calibration(
         return array[..., 0, :, :] if depth == 1 else np.moveaxis(array, -3, -1)
 
     if isinstance(maps, Calibration):
-        if len(shape) == 3 or maps.shape != shape or maps.mixing.shape[1] != coil_count:
-            raise InputError(f"maps is not the calibration of a slice of {shape[-2:]} pixels and {coil_count} coils.")
-        return maps
+        checked = maps.for_scan(coil_count, shape, whitening)
+        if len(shape) == 2:
+            return checked
+        return checked.with_last_axis(0) if depth > 1 else checked.with_last_axis(0).plane(0)
     if maps is not None:
         return given_calibration(z_last(finite("maps", maps)), coil_count, turned, whitening)
     kspace, counts = kspace_and_counts("reference", reference, None, len(shape))

@@ -14,15 +14,15 @@ from recon_core.noncartesian.density import density_weights
 from recon_core.noncartesian.nufft import Nufft
 from recon_core.normal import NormalOperator
 
-COARSE = 56  # Pixels along the longer side.
-BLOCK = 28  # Samples along each side of the result.
-STEPS, DAMPING_DECAY, INNER_STEPS = 11, 0.4, 16
-DATA_NORM = 100  # Against a first image of ones and a first damping of 1.
+_COARSE = 48  # Pixels along the longer side.
+_BLOCK = 24  # Samples along each side of the result.
+_STEPS, _DAMPING_DECAY, _INNER_STEPS = 11, 0.4, 16
+_DATA_NORM = 100  # Against a first image of ones and a first damping of 1.
 
 # Sensitivities are Fourier series over more than the field of view, since they do not wrap around.
 _PERIOD = 1.5
 _FREQUENCIES = np.arange(-12, 13) / _PERIOD
-SOBOLEV = 0.02
+_SOBOLEV = 0.015  # Over squared cycles per field of view.
 
 
 class CentreFit:
@@ -34,7 +34,7 @@ class CentreFit:
     """
 
     def __init__(self, points: Sequence[np.ndarray], shape: tuple[int, ...]) -> None:
-        self._coarse = tuple(min(size, max(32, 8 * round(COARSE * size / max(shape) / 8))) for size in shape)
+        self._coarse = tuple(min(size, max(32, 8 * round(_COARSE * size / max(shape) / 8))) for size in shape)
         zoom = np.divide(shape, self._coarse)[::-1]
         self._near = [(np.abs(own * zoom) < 0.49).all(axis=1) for own in points]
         inner = [own[near] * zoom for own, near in zip(points, self._near, strict=True)]
@@ -44,7 +44,7 @@ class CentreFit:
         spectra = map(Nufft.toeplitz_spectrum, self._transforms, self._weights)
         self._normals = [NormalOperator(uniform, spectrum[None]) for spectrum in spectra]
         self._down, self._across = map(_waves, self._coarse)
-        self._smoothness = ((1 + SOBOLEV * np.add.outer(_FREQUENCIES**2, _FREQUENCIES**2)) ** -8).astype(np.float32)
+        self._smoothness = ((1 + _SOBOLEV * np.add.outer(_FREQUENCIES**2, _FREQUENCIES**2)) ** -8).astype(np.float32)
 
     def central(self, contrast: int, samples: np.ndarray) -> np.ndarray:
         """The part of samples (..., point) that `kspace` takes."""
@@ -54,13 +54,13 @@ class CentreFit:
         """The block (contrast, coil, ky, kx), on the scale of the `central` samples (coil, point) of each contrast."""
         parts = zip(self._transforms, samples, self._weights, strict=True)
         gridded = np.stack([transform.adjoint(own * weights) for transform, own, weights in parts])
-        scale = np.float32(np.linalg.norm(gridded) / DATA_NORM) or np.float32(1)
+        scale = np.float32(np.linalg.norm(gridded) / _DATA_NORM) or np.float32(1)
         image = np.ones((len(gridded), 1, *self._coarse), np.complex64)
         series = np.zeros((gridded.shape[1], *self._smoothness.shape), np.complex64)
-        for step in range(STEPS):
-            image, series = self._newton_step(image, series, gridded / scale, DAMPING_DECAY**step)
+        for step in range(_STEPS):
+            image, series = self._newton_step(image, series, gridded / scale, _DAMPING_DECAY**step)
         # A block of a small matrix must stay inside the disc that was acquired.
-        block = [min(BLOCK, int(0.7 * size)) if size < 40 else BLOCK for size in self._coarse]
+        block = [min(_BLOCK, int(0.75 * size)) for size in self._coarse]
         return resize(to_kspace(image * self._maps(series)), block) * scale
 
     def _maps(self, series: np.ndarray) -> np.ndarray:
@@ -107,7 +107,7 @@ def _waves(size: int) -> np.ndarray:
 def _conjugate_gradients(operator: Callable[[np.ndarray], np.ndarray], target: np.ndarray) -> np.ndarray:
     solution, residual, direction = np.zeros_like(target), target.copy(), target.copy()
     energy = first = np.vdot(residual, residual).real
-    for _ in range(INNER_STEPS):
+    for _ in range(_INNER_STEPS):
         if energy <= 1e-3 * first:
             break
         product = operator(direction)

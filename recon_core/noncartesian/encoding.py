@@ -40,7 +40,7 @@ def samplings_of(trajectory: np.ndarray, shape: tuple[int, ...], density: np.nda
 
 
 class NonCartesianEncoding:
-    """An `Encoding` whose samples are (coil, sample), with the contrasts one after another.
+    """A `CoilEncoding` whose samples are (coil, sample), with the contrasts one after another.
 
     AᴴA is a convolution, so `normal` costs plain FFTs on a doubled grid (Wajer and Pruessmann, ISMRM 2001).
 
@@ -49,12 +49,13 @@ class NonCartesianEncoding:
         samplings: One for each contrast.
 
     Attributes:
-        root_weights: √W, (sample,): the density weights, scaled so that ‖AᴴA‖ ≤ 1.
+        gain: What the density weights are multiplied by, so that ‖AᴴA‖ ≤ 1.
+        root_weights: √W, (sample,), with that gain.
     """
 
     def __init__(self, maps: np.ndarray, samplings: Sequence[Sampling]) -> None:
         self.image_shape = (len(samplings), len(maps), *maps.shape[2:])
-        self.maps, self.samplings = maps, samplings
+        self.coils, self.samplings = maps.shape[1], samplings
         distinct = samplings[:1] if all(one is samplings[0] for one in samplings) else samplings
         spectra = np.stack([one.spectrum for one in distinct])
         self.gain = 1 / (_NORM_MARGIN * _norm(NormalOperator(maps, spectra), (len(spectra), *self.image_shape[1:])))
@@ -63,20 +64,27 @@ class NonCartesianEncoding:
         ends = np.cumsum([len(one.weights) for one in samplings]).tolist()
         self.ranges = [slice(end - len(one.weights), end) for end, one in zip(ends, samplings, strict=True)]
 
-    def coil_images(self, image: np.ndarray) -> np.ndarray:
-        """S x of one contrast (set, y, x)."""
-        return np.einsum("scyx,syx->cyx", self.maps, image)
+    def coil_images(self, image: np.ndarray, contrast: int, samples: np.ndarray) -> np.ndarray:
+        """S x of one contrast (set, y, x), plus the gridded coil images of its part of `samples`."""
+        return self._seen(image) + self._gridded(samples, contrast) / np.float32(self.gain)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
-        parts = [one.transform.forward(self.coil_images(own)) for one, own in zip(self.samplings, image, strict=True)]
+        parts = [one.transform.forward(self._seen(own)) for one, own in zip(self.samplings, image, strict=True)]
         return np.concatenate(parts, axis=1) * self.root_weights
 
     def adjoint(self, samples: np.ndarray) -> np.ndarray:
-        weighted = samples * self.root_weights
-        image = np.empty(self.image_shape, np.complex64)
-        for own, sampling, part in zip(image, self.samplings, self.ranges, strict=True):
-            own[:] = np.einsum("scyx,cyx->syx", self.maps, sampling.transform.adjoint(weighted[:, part]).conj()).conj()
+        image = np.zeros(self.image_shape, np.complex64)
+        for contrast, own in enumerate(image):
+            for coil, gridded in enumerate(self._gridded(samples, contrast)):
+                self.normal.add_coil(own, coil, gridded)
         return image
+
+    def _seen(self, image: np.ndarray) -> np.ndarray:
+        return np.stack([self.normal.coil_image(image, coil) for coil in range(self.coils)])
+
+    def _gridded(self, samples: np.ndarray, contrast: int) -> np.ndarray:
+        part = self.ranges[contrast]
+        return self.samplings[contrast].transform.adjoint(samples[:, part] * self.root_weights[part])
 
 
 def weighted_problem(encoding: NonCartesianEncoding, samples: np.ndarray) -> tuple[Problem, float]:

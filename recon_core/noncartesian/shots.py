@@ -84,7 +84,7 @@ class Shots:
         return replace(self, samples=np.stack(samples), trajectory=np.stack(trajectory))
 
     def on_grid(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray] | None:
-        """K-space (contrast, coil, kz, ky, kx) and its counts of averages, if every sample is a point of the grid."""
+        """K-space (contrast, coil, [kz,] ky, kx) and its counts of averages, if every sample is a point of the grid."""
         size = np.array(shape[-2:])
         places = self.trajectory[..., ::-1] * size
         used = np.stack([self.used(contrast) for contrast in range(len(places))])
@@ -97,7 +97,8 @@ class Shots:
             np.add.at(kspace[contrast], (..., y, x), self.samples[contrast][..., own])
             np.add.at(counts[contrast, 0], (y, x), 1)
         acquired = np.isin(np.arange(kspace.shape[2]), self.partitions())
-        return kspace / np.maximum(counts[:, None], 1), counts * acquired[:, None, None]
+        kspace /= np.maximum(counts[:, None], 1)
+        return kspace.reshape(*kspace.shape[:2], *shape), (counts * acquired[:, None, None]).reshape(-1, *shape)
 
 
 def checked_shape(shape: Any) -> tuple[int, ...]:

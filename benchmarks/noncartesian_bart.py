@@ -1,0 +1,101 @@
+"""BART's `pics -t` on a case, and the search for its best settings, which is scored against the answer."""
+
+import subprocess
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.noncartesian_cases import Case
+
+# How the centre of k-space is made Cartesian for `ecalib`: plain inversion, or `nlinv` with these options.
+CENTRES = ("nufft", "-i 12", "-i 18", "-i 12 -a 40", "-i 16 -a 40", "-i 12 -a 15")
+_CENTRE_SIZE = 56
+_PENALTIES = (("T", True), ("T", False), ("W", True))  # Total variation or wavelets, and whether density weights apply.
+
+
+@dataclass(frozen=True)
+class Setting:
+    centre: str = "nufft"
+    weighted: bool = False
+    regulariser: str = "Q"
+    weight: float = 0.001
+    iterations: int = 20
+
+    @property
+    def pics(self) -> str:
+        penalty = f"{self.regulariser}{'' if self.regulariser == 'Q' else ':3:0'}:{self.weight:.3g}"
+        step = " -e" if self.regulariser == "W" else ""
+        return f"pics -S -i {self.iterations}{step}{' -p weights' if self.weighted else ''} -R {penalty}"
+
+
+class Bart:
+    """Works in `folder`."""
+
+    def __init__(self, case: Case, folder: Path) -> None:
+        self.case, self.folder = case, folder
+        data, trajectory = case.given
+        places = np.pad(trajectory * case.shape[::-1], ((0, 0), (0, 0), (0, 1)))
+        near = (np.abs(places) < _CENTRE_SIZE / 2 - 0.5).all(axis=(0, 2))
+        self._write("kspace", data[..., None])
+        self._write("trajectory", places)
+        self._write("weights", np.sqrt(case.density[case.kept])[..., None])
+        self._write("near_kspace", data[:, :, near, None])
+        self._write("near_trajectory", places[:, near])
+
+    def find_maps(self, centre: str) -> None:
+        if centre == "nufft":
+            self.run(f"nufft -i -d {_CENTRE_SIZE}:{_CENTRE_SIZE}:1 -t near_trajectory near_kspace coarse")
+        else:
+            self.run(f"nlinv -N {centre} -t near_trajectory near_kspace object wide")
+            x, y = (self.folder / "object.hdr").read_text().split()[2:4]
+            self.run(f"resize -c 0 {x} 1 {y} wide smooth", "fmac object smooth coarse")
+        y, x = map(str, self.case.shape)
+        self.run("fft -u 3 coarse block", f"resize -c 0 {x} 1 {y} block padded", "ecalib -m 1 padded maps")
+
+    def solve(self, setting: Setting) -> None:
+        self.run(f"{setting.pics} -t trajectory kspace maps image")
+
+    def scores(self) -> tuple[float, float]:
+        """Of the last image as it is, and with the acquired samples put back."""
+        image, maps = (np.fromfile(self.folder / f"{name}.cfl", np.complex64) for name in ("image", "maps"))
+        coil_images = maps.reshape(-1, *self.case.shape) * image.reshape(self.case.shape)
+        if not (np.isfinite(coil_images).all() and coil_images.any()):
+            return -np.inf, -np.inf
+        return self.case.score(coil_images), self.case.score(self.case.refilled(coil_images))
+
+    def run(self, *commands: str) -> None:
+        for command in commands:
+            subprocess.run(["bart", *command.split()], cwd=self.folder, check=True, capture_output=True)
+
+    def _write(self, name: str, array: np.ndarray) -> None:
+        (self.folder / f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape[::-1]))}\n")
+        array.astype(np.complex64).tofile(self.folder / f"{name}.cfl")
+
+
+def tune(bart: Bart) -> Setting:
+    """Choose the maps by a quick least-squares solve. Then climb a grid of weights for each penalty and weighting."""
+    find_maps = lru_cache(maxsize=1)(bart.find_maps)
+
+    @cache
+    def score(setting: Setting) -> float:
+        find_maps(setting.centre)
+        bart.solve(setting)
+        scores = bart.scores()
+        print(f"{bart.case.name}: {setting}: {scores[0]:.2f} dB, refilled {scores[1]:.2f} dB", flush=True)
+        return max(scores)
+
+    def climb(setting: Setting) -> Setting:
+        for factor in (3, 1 / 3):
+            while (
+                score(step := replace(setting, weight=float(f"{setting.weight * factor:.3g}"))) > score(setting) + 0.02
+            ):
+                setting = step
+            if setting.weight > 0.001:
+                break
+        return setting
+
+    quick = max((Setting(centre) for centre in CENTRES), key=score)
+    starts = [replace(quick, regulariser=kind, weighted=weighted, iterations=100) for kind, weighted in _PENALTIES]
+    return max([quick, *map(climb, starts)], key=score)

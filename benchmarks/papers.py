@@ -4,16 +4,15 @@ The coil maps and the noise level are given, as in the papers, and the solver's 
 A method and its baselines are tuned alike: each knob is doubled or halved for as long as the score improves.
 """
 
-import os
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks.harness import DATA
 from recon_core import metrics
 from recon_core.encoding import cartesian_problem
 from recon_core.fourier import to_kspace
@@ -22,7 +21,7 @@ from recon_core.sampling import make_mask
 from recon_core.simulation import add_noise, coil_maps, shepp_logan
 from recon_core.solver import Plan, solve
 
-IMAGES = Path(os.environ.get("SPARSETRON_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")) / "images"
+IMAGES = DATA / "images"
 Row = tuple[str, dict[str, float]]
 
 
@@ -124,7 +123,7 @@ def bivariate() -> Iterator[Row]:
 
 
 def fcsa_mt() -> Iterator[Row]:
-    """SNR in dB, 25% variable density with a mask for each contrast, images from 0 to 255 kept non-negative, no noise."""
+    """SNR in dB, 25% variable density, a mask for each contrast, images from 0 to 255 kept non-negative, no noise."""
     atlas, plain = load("sri24-pd-t1-t2"), {"nonnegative": True, "continuation": False, "cycle_spinning": False}
     for name, truth, iterations in [
         ("SRI24 at 128²", atlas.reshape(3, 128, 2, 128, 2).mean(axis=(2, 4)), 30),
@@ -174,9 +173,7 @@ EXPERIMENTS = {
 
 def main(names: list[str]) -> None:
     if not IMAGES.is_dir() or not set(names) <= set(EXPERIMENTS):
-        sys.exit(
-            f"Set SPARSETRON_TEST_DATA to the folder that holds images/, and choose from {', '.join(EXPERIMENTS)}."
-        )
+        sys.exit(f"SPARSETRON_TEST_DATA must hold images/, and the methods are {', '.join(EXPERIMENTS)}.")
     for name in names or EXPERIMENTS:
         print(f"### {name}\n\n{EXPERIMENTS[name].__doc__}\n")
         for index, (case, scores) in enumerate(EXPERIMENTS[name]()):

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 import recon_core
 from gadgets.batches import Frame, KSpace
@@ -103,8 +104,7 @@ def run_methods(
         if progress:
             progress(done, len(methods))
         solve = partial(recon_core.reconstruct, data, mask, noise=scan.known_noise, **_options(scan.settings, method))
-        if data.ndim == 4:  # Loading the kernels would otherwise be most of a slice's time.
-            solve(iterations=3)
+        solve(iterations=2)  # Loading the kernels is not the method's time.
         started = time.perf_counter()
         result = solve()
         seconds, image = time.perf_counter() - started, np.abs(result.image)
@@ -118,13 +118,21 @@ def _options(settings: Settings, method: str) -> dict[str, Any]:
     return chosen | {"method": method, "parameters": settings.parameters.get(method, {})}
 
 
+def _object(reference: np.ndarray) -> np.ndarray:
+    """Where to score. Around the object the reference is only noise, and removing that is no error."""
+    blurred = ndimage.gaussian_filter(np.linalg.norm(reference.astype(float), axis=0), 1.5)
+    return ndimage.binary_fill_holes(blurred >= 0.15 * np.percentile(blurred, 99))
+
+
 def _row(name: str, image: np.ndarray, reference: np.ndarray, iterations: int, seconds: float) -> tuple[str, ...]:
+    inside = _object(reference)
+    pixels = image[:, inside], reference[:, inside]
     return (
         name,
-        f"{metrics.psnr(image, reference):.2f}",
-        f"{metrics.ssim(image, reference):.4f}",
-        f"{metrics.snr(image, reference):.2f}",
-        f"{100 * metrics.relative_error(image, reference):.2f}",
+        f"{metrics.psnr(*pixels):.2f}",
+        f"{metrics.ssim(image * inside, reference * inside):.4f}",
+        f"{metrics.snr(*pixels):.2f}",
+        f"{100 * metrics.relative_error(*pixels):.2f}",
         str(iterations),
         f"{seconds:.2f}",
     )

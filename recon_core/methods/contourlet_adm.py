@@ -8,6 +8,7 @@ Departures from the paper:
   the usual approximation for the redundant contourlet.
 - The multiplier is limited (see `NoiseBall`), so that a scan which no image fits within δ still has a solution.
 - With `cycle_spinning`, each iteration shifts the grid of the transform.
+- Unless β is set, it rises: a high threshold removes aliasing quickly, and a low one lets the image settle.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ import numpy as np
 
 from recon_core.methods.limits import LARGEST_WEIGHT, Limits
 from recon_core.methods.noise_ball import NoiseBall
-from recon_core.methods.scale import group_size, signal_level, weight_unit
+from recon_core.methods.scale import continuation, group_size, signal_level, weight_unit
 from recon_core.priors.shrinkage import shrink
 from recon_core.problem import Problem
 from recon_core.solver import Stopping
@@ -27,7 +28,7 @@ from recon_core.transforms.contourlet import Contourlet
 from recon_core.transforms.spinning import filtered
 from recon_core.transforms.wavelet import WAVELETS, Wavelet
 
-STOPPING = Stopping(iterations=50, tolerance=1e-4)
+STOPPING = Stopping(iterations=60, tolerance=1e-4)
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Parameters:
         levels: From coarse to fine, each scale has 2 ** level directions.
         radius: δ, as a fraction of the expected norm of the noise.
         least_weight: The prior never counts for less than this weight against ½‖A x − y‖². Zero lifts the limit.
-        beta: The penalty on A x + r − y.
+        beta: A fixed penalty on A x + r − y.
         step: Γ.
         gamma: The step of the multiplier.
         joint: Whether contrasts share one magnitude for each coefficient.
@@ -70,23 +71,25 @@ class Parameters:
 
 
 def iterate(problem: Problem, parameters: Parameters, weight: float, iterations: int) -> Iterator[np.ndarray]:
-    shape, step, normal = problem.encoding.image_shape, parameters.step, problem.encoding.normal
-    group = group_size(problem, parameters.joint)
-    least = 0.15 * group * weight_unit(problem) if parameters.least_weight is None else parameters.least_weight
-    least *= weight
-    beta = parameters.beta or 1 / max(0.12 * group * signal_level(problem), 2 * least)
-    transform = _transform(shape, parameters)
-    sparsify = partial(shrink, threshold=step / beta, joint=parameters.joint)
+    step, normal, group = parameters.step, problem.encoding.normal, group_size(problem, parameters.joint)
+    unit = group * weight_unit(problem)
+    least = weight * (0.15 * unit if parameters.least_weight is None else parameters.least_weight)
+    last_beta = parameters.beta or 1 / (4 * max(least, 0.15 * unit))
+    boost = 1.0 if parameters.beta else group * signal_level(problem) * last_beta
+    transform = _transform(problem.encoding.image_shape, parameters)
 
     x = problem.backprojection
-    ball = NoiseBall(problem, x, parameters.radius, stiffness=1 / (beta * least) if least else np.inf)
-    residual, multiplier = ball.residual(x, normal(x)), ball.zero()  # The multiplier is λ / β.
+    ball = NoiseBall(problem, x, parameters.radius)
+    residual, multiplier = ball.residual(x, normal(x)), ball.zero()
     for index in range(iterations):
-        target = multiplier.plus(-1, residual)
-        factor = ball.factor(target)  # r = factor · target, and so the gradient is (factor − 1) Aᴴ target.
+        beta = last_beta / continuation(boost, index / iterations)
+        target = multiplier.times(1 / beta).plus(-1, residual)
+        # r = factor · target, and so the gradient is (factor − 1) Aᴴ target.
+        factor = ball.factor(target, stiffness=1 / (beta * least) if least else np.inf)
+        sparsify = partial(shrink, threshold=step / beta, joint=parameters.joint)
         x = filtered(transform, x + step * (1 - factor) * target.back, sparsify, index * parameters.cycle_spinning)
         residual = ball.residual(x, normal(x))
-        multiplier = multiplier.plus(-parameters.gamma, residual.plus(factor, target))
+        multiplier = multiplier.plus(-parameters.gamma * beta, residual.plus(factor, target))
         yield x
 
 

@@ -67,7 +67,8 @@ def iterate(problem: Problem, parameters: Parameters, weight: float, iterations:
     multiplier = np.zeros_like(gradient.forward(x))
     pull = np.zeros_like(multiplier)  # μ(∇x − z) − λ
     for k in range(1, iterations + 1):
-        _split(*(grouped(array, parameters.joint) for array in (x, multiplier, pull)), *np.float32([tau, gamma, mu]))
+        groups, multipliers, pulls = (grouped(array, parameters.joint) for array in (x, multiplier, pull))
+        _split(groups, multipliers, pulls, np.float32(tau), np.float32(gamma), np.float32(mu))
         alpha = weighting(k)
         eta = parameters.eta or alpha + SQUARED_NORM * mu
         middle = weighted + alpha * (x - weighted)

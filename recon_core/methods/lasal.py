@@ -95,7 +95,7 @@ def iterate(problem: Problem, parameters: Parameters, weight: float, iterations:
 
     x = w = problem.backprojection
     normal, c = problem.encoding.normal(x), np.zeros_like(x)
-    ball = NoiseBall(problem, x, parameters.radius, parameters.stiffness)
+    ball = NoiseBall(problem, x, parameters.radius)
     moved, factor = ball.zero(), 1.0  # With v' as `moved`: v = factor · v' and b = (factor − 1) v'.
     prior = _Prior(x.shape, parameters)
     for index in range(iterations):
@@ -104,7 +104,7 @@ def iterate(problem: Problem, parameters: Parameters, weight: float, iterations:
         target = problem.backprojection + (2 * factor - 1) * moved.back + damping * (w + c)
         x, normal = damped_solve(problem.encoding, damping, target, x, normal, parameters.cg_steps)
         moved = ball.residual(x, normal).plus(1 - factor, moved)
-        factor = ball.factor(moved)
+        factor = ball.factor(moved, parameters.stiffness)
         yield x
 
 

@@ -19,6 +19,9 @@ class DataVector:
     back: np.ndarray
     share: float
 
+    def times(self, factor: float) -> "DataVector":
+        return DataVector(self.offset * np.float32(factor), self.back * np.float32(factor), self.share * factor)
+
     def plus(self, factor: float, other: "DataVector") -> "DataVector":
         """self + factor · other."""
         offset, back = _sum(self.offset, factor, other.offset), _sum(self.back, factor, other.back)
@@ -29,17 +32,16 @@ class NoiseBall:
     """The ball of `radius` times the expected norm of the noise.
 
     Coil maps, motion or an underestimated noise level can leave no image inside it. The multiplier would then grow
-    until the prior counted for nothing. So it may reach only `stiffness` times the residual: the constraint becomes
+    until the prior counted for nothing. So it may reach only a "stiffness" times the residual: the constraint becomes
     the exact penalty stiffness / 2 · max(‖v‖² − δ², 0), which has the same solution whenever that limit is not met.
 
     Norms are expanded about the residual of `anchor`, an image near the solution, and not about y itself, where
     single precision would lose the noise under the signal.
     """
 
-    def __init__(self, problem: Problem, anchor: np.ndarray, radius: float, stiffness: float) -> None:
+    def __init__(self, problem: Problem, anchor: np.ndarray, radius: float) -> None:
         self.problem, self.anchor = problem, anchor
         self.delta = radius * float(problem.noise_energy) ** 0.5
-        self.least_factor = 1 / (1 + stiffness)
         error = np.ascontiguousarray(problem.encoding.forward(anchor) - problem.samples, np.complex64)
         self.anchor_energy = inner(error, error)
         self.anchor_back = problem.encoding.normal(anchor) - problem.backprojection
@@ -55,15 +57,17 @@ class NoiseBall:
         along_anchor = inner(vector.offset, self.anchor_back) + vector.share * self.anchor_energy
         return max(inner(vector.offset, vector.back) + vector.share * along_anchor, 0.0) ** 0.5
 
-    def factor(self, vector: DataVector) -> float:
+    def factor(self, vector: DataVector, stiffness: float) -> float:
         """The factor that projects `vector` on the ball, or as far towards it as the stiffness allows."""
         norm = self.norm(vector)
-        return max(self.delta / norm, self.least_factor) if norm > self.delta else 1.0
+        return max(self.delta / norm, 1 / (1 + stiffness)) if norm > self.delta else 1.0
 
 
 def inner(first: np.ndarray, second: np.ndarray) -> float:
     """Re firstᴴ second of complex64 arrays, summed in double precision."""
-    return _inner(*(np.require(array, np.complex64, "CW").reshape(-1).view(np.float32) for array in (first, second)))
+    return _inner(
+        *(np.ascontiguousarray(array, np.complex64).reshape(-1).view(np.float32) for array in (first, second))
+    )
 
 
 def _sum(first: np.ndarray, factor: float, second: np.ndarray) -> np.ndarray:

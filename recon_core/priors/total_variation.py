@@ -26,8 +26,8 @@ class TotalVariation:
     def prox(self, image: np.ndarray, threshold: float, steps: int) -> np.ndarray:
         """argmin ½‖x − image‖² + threshold · TV(x), after `steps` dual steps."""
         result = np.empty_like(image)
-        arrays = (grouped(array, self.joint) for array in (image, self.dual, self.ahead, result))
-        _fjgp(*arrays, np.float32(threshold), steps)
+        given, dual, ahead, out = (grouped(array, self.joint) for array in (image, self.dual, self.ahead, result))
+        _fjgp(given, dual, ahead, out, np.float32(threshold), steps)
         return result
 
 

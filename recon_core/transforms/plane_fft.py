@@ -46,11 +46,12 @@ def _stack(array: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def _plans(height: int, width: int) -> tuple[Schedule, ...]:
+def _plans(height: int, width: int) -> tuple[Schedule, Schedule] | None:
     """Schedules for y and x whose `frequencies` hold the position of each frequency; none if the size is unfit."""
     if any(size % LANES or cost(size) == np.inf for size in (height, width)):
-        return ()
-    return tuple(plan._replace(frequencies=np.argsort(plan.frequencies)) for plan in map(schedule, (height, width)))
+        return None
+    down, across = (plan._replace(frequencies=np.argsort(plan.frequencies)) for plan in map(schedule, (height, width)))
+    return down, across
 
 
 @part

@@ -22,14 +22,26 @@ def table(path):
         return {row["Method"]: row for row in csv.DictReader(file)}
 
 
+def test_the_noise_around_the_object_is_not_scored(tmp_path):
+    picture = np.zeros((1, 64, 64))
+    picture[:, 24:40, 24:40] = 1
+    np.save(tmp_path / "k.npy", add_noise(coil_kspace(picture, (64, 64), 4), 0.02, 0))
+    assert compare(tmp_path / "k.npy", "-o", tmp_path, "--method", "flpadmm", "--sampling", "poisson") == 0
+    # Counting the noise floor of the empty 15 / 16 of the image would give more than 8%.
+    assert float(table(tmp_path / "comparison.csv")["flpadmm"]["Relative error (%)"]) < 5
+
+
 def raw_file(folder, **protocol):
     path = folder / "scan.h5"
-    SimulatedScan(Protocol(**{"matrix": (48, 48), "coils": 4, "sampling": "full", **protocol}), "lopsided").write(path)
+    SimulatedScan(
+        Protocol(**{"matrix": (48, 48), "coils": 4, "sampling": "full", "noise": 0.002, **protocol}), "lopsided"
+    ).write(path)
     return path
 
 
 def test_scores_are_those_of_the_full_data(tmp_path, capsys):
-    kspace = add_noise(coil_kspace(lopsided(), (48, 40), 4), 0.005, 0)
+    picture = 1 + lopsided().image((48, 40))  # It fills the field of view, so every pixel is scored.
+    kspace = add_noise(coil_kspace(picture, (48, 40), 4), 0.005, 0)
     np.save(tmp_path / "k.npy", kspace)
     options = "--sampling", "regular", "-R", 2, "--calibration", 12, "--method", "fcsa-mt,sense"
     assert compare(tmp_path / "k.npy", "-o", tmp_path / "out", *options, "--set", "iterations=7") == 0

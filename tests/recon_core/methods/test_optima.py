@@ -96,7 +96,7 @@ def test_data_vectors_have_the_norm_of_what_they_stand_for(signal):
     problem, truth = dense_problem((1, 1, 16, 16), rows=400, signal=signal)
     encoding, images = problem.encoding, [(truth + shift).astype(np.complex64) for shift in (0, 1j)]
     zero = np.zeros_like(images[0])
-    ball = NoiseBall(problem, damped_solve(encoding, 0, problem.backprojection, zero, zero, 5)[0], 1, np.inf)
+    ball = NoiseBall(problem, damped_solve(encoding, 0, problem.backprojection, zero, zero, 5)[0], 1)
     first, second = (ball.residual(image, encoding.normal(image)) for image in images)
     exact = (encoding.forward(images[0]) - problem.samples) - 0.3 * (encoding.forward(images[1]) - problem.samples)
     assert ball.norm(first.plus(-0.3, second)) == pytest.approx(np.linalg.norm(exact), rel=0.02)

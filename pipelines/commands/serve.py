@@ -82,7 +82,7 @@ def _run(site: "Site", host: str, port: int, allow: list[str], metrics_port: int
         if scheduler:
             from pipelines.cluster import open_cluster
 
-            site = replace(site, executor=stack.enter_context(open_cluster(scheduler)))
+            site = replace(site, cluster=stack.enter_context(open_cluster(scheduler)))
         if metrics_port is None:
             server = Server(site, networks)
         else:

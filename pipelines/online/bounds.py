@@ -46,7 +46,9 @@ class Channel(Generic[Item]):
                 raise Cancelled
             item, size = self._items.popleft()
             self.held -= size
-            self._changed.notify_all()
+            # A full queue is refilled in bursts: waking its producer for every item would cost more than the item.
+            if self.held <= self.capacity * 7 // 8:
+                self._changed.notify_all()
             return item
 
     def close(self, *, discard: bool) -> None:

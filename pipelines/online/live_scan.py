@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from typing import Any
 
 from gadgets.journal import Journal
 from gadgets.memory import PROCESS_BYTES, predict_memory
@@ -47,8 +48,9 @@ class LiveScan:
         self._receiving = False
         scan = self._scan(opening)
         stages = ["sort", "whiten"] if opening.noise_only else opening.pipeline.gadgets()
+        chain: Any = run_chain(self._feed(opening, scan), scan, stages)
         try:
-            with self._site.memory.account(self), closing(run_chain(self._feed(opening, scan), scan, stages)) as chain:
+            with self._site.memory.account(self), closing(chain):
                 for result in chain:
                     self._deliver(result)
                     del result  # Not to be held through the next solve.
@@ -77,7 +79,7 @@ class LiveScan:
             settings.model_copy(update=online),
             self.journal,
             noise=self._site.noise.dependency(opening.header),
-            executor=self._site.executor,
+            executor=self._site.cluster.telling(self.journal.warn) if self._site.cluster else None,
             progress=lambda done, total: self._beat(),
             memory_limit=self._site.memory.limit + PROCESS_BYTES,
         )

@@ -33,7 +33,7 @@ class Options(BaseModel):
 
     def site(self, overrides: Mapping[str, Any]) -> Site:
         """The site, with `overrides` on top of every preset. Bad settings are found here, before any scan."""
-        limit = self.memory_limit if self.memory_limit is not None else available_memory()
+        limit = self.memory_limit if self.memory_limit is not None else int(min(available_memory(), 2**60))
         if limit < PROCESS_BYTES + _LEAST_FOR_SCANS:
             least = (PROCESS_BYTES + _LEAST_FOR_SCANS) >> 20
             raise InputError(f"The memory limit is {limit} bytes; the server needs {least} MiB. Write it like 8GiB.")

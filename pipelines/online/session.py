@@ -2,6 +2,7 @@
 
 import logging
 import socket
+import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
@@ -54,16 +55,24 @@ class Session:
 
     def _run(self) -> None:
         scan_id.set(uuid.uuid4().hex[:12])
+        worker = self._start()
         try:
-            self.exchange.start(self._received)
-            worker = start_thread("chain", self._work)
             self.exchange.transmit(on_quiet=self._live.watch)
             self._account()
         finally:
             self.over = True
             self.exchange.finish()
             self.exchange.close()
-        worker.join(2.0)  # A chain that is stuck cannot be stopped, and is left behind.
+        if worker:
+            worker.join(2.0)  # A chain that is stuck cannot be stopped, and is left behind.
+
+    def _start(self) -> threading.Thread | None:
+        try:
+            self.exchange.start(self._received)
+            return start_thread("chain", self._work)
+        except RuntimeError:  # A container's limit on threads.
+            self.exchange.abort(ScanError("busy", "The server cannot start another thread. Send the scan again later."))
+            return None
 
     def _work(self) -> None:
         failure = None

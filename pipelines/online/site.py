@@ -1,16 +1,18 @@
 """What all scans of one process share: the site's limits, storage and presets."""
 
 from collections.abc import Mapping
-from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gadgets.journal import Journal
 from pipelines.configuration import Pipeline, load_pipeline
 from pipelines.online.bounds import Budget
 from pipelines.online.noise_store import NoiseStore
+
+if TYPE_CHECKING:
+    from pipelines.cluster import Cluster
 
 _LARGEST_QUEUE = 256 << 20
 
@@ -40,7 +42,7 @@ class Site:
         save_raw: The folder for spools, if any.
         timeout: Seconds for which a message may stall, and a peer may take to open a scan or to stop after a failure.
         idle_timeout: Seconds for which a scan may pause between messages, or its chain show no progress.
-        executor: Where solves run, if not in this process.
+        cluster: Where solves run, if not in this process.
     """
 
     noise: NoiseStore
@@ -51,7 +53,7 @@ class Site:
     max_connections: int = 16
     timeout: float = 30.0
     idle_timeout: float = 600.0
-    executor: Executor | None = None
+    cluster: "Cluster | None" = None
     monitor: Monitor = field(default_factory=Monitor)
 
     @property

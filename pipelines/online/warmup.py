@@ -8,6 +8,7 @@ image or an installation is built.
 import logging
 import sys
 import time
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,6 +18,8 @@ from gadgets.settings import Settings
 from pipelines.chain import run_chain
 from pipelines.synthesis import Protocol, SimulatedScan
 from recon_core.methods import METHODS
+
+_TINY = Protocol(matrix=(32, 32), coils=4, sampling="regular", acceleration=2)
 
 log = logging.getLogger("sparsetron")
 
@@ -44,9 +47,8 @@ def load_kernels(scan: Scan) -> None:
 
 
 def _rehearse(name: str, settings: Settings, **protocol: Any) -> bool:
-    protocol = {"matrix": (32, 32), "coils": 4, "sampling": "regular", "acceleration": 2} | protocol
     try:
-        simulated = SimulatedScan(Protocol(**protocol), "lopsided")
+        simulated = SimulatedScan(replace(_TINY, **protocol), "lopsided")
         scan = Scan(parse_header(simulated.xml), settings.model_copy(update={"iterations": 3}))
         return bool(list(run_chain(simulated.acquisitions(), scan)))
     except Exception:

@@ -4,6 +4,7 @@ import json
 import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -322,3 +323,14 @@ def test_a_sites_own_gadget_is_chosen_by_its_preset(node, site_gadget):
     site_gadget("odd", "def gadget(messages, scan):\n    yield from (m for m in messages if m.head.slice != 1)")
     reply = talk(node.port, gadget_config(pipeline="odd"), small_scan(slices=3).body)
     assert [image.slice for image in reply.images] == [0, 2]
+
+
+def test_the_gadget_in_the_manual(node, tmp_path, monkeypatch):
+    page = (Path(__file__).parents[3] / "docs/gadgetron.md").read_text(encoding="utf-8")
+    (tmp_path / "mute.py").write_text(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0])
+    (tmp_path / "muted.toml").write_text(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[0])
+    monkeypatch.setenv("SPARSETRON_PRESETS", str(tmp_path))
+    scan = small_scan()
+    muted = [replace(each, data=each.data * np.float32([[1], [1], [1], [0]])) for each in scan.readouts]
+    expected = talk(node.port, DEFAULT, scan.header, *muted, CLOSE).pixels
+    assert relative_error(talk(node.port, wire.ConfigName("muted"), scan.body).pixels, expected) < 1e-4

@@ -14,6 +14,7 @@ from recon_core.jit import kernel, part
 from recon_core.lane_fft import Schedule, cost, line_size, schedule, transform
 from recon_core.simd import LANES, aligned_zeros, complex_lanes, conjugate, load, load_planar, store, transpose
 from recon_core.tiles import STEP, read_tile, to_tiles, write_tile
+from recon_core.vectors import combine
 
 
 class NormalOperator:
@@ -60,29 +61,28 @@ class NormalOperator:
         tiles = self._maps.shape[2]
         if self._by_columns:
             parallel.split(_filter_columns, len(image) * tiles, images, result, self._maps, self._spectrum, self._down)
-        else:
-            partial_sums: dict[int, list[tuple[int, np.ndarray]]] = {}
-            parallel.split(self._filter_planes, len(image) * self._coils, images, result, partial_sums)
-            for _, sums in sorted(partial_sums.items()):
-                for contrast, values in sums:
-                    result[contrast * self._sets : (contrast + 1) * self._sets] += values
+            return result.reshape(image.shape)
+
+        # The groups do not depend on the cores that are free, so neither does the rounding of their sum.
+        groups = 1 if len(image) % 2 == 0 else min(self._coils, 2 if self._coils <= 16 else 4)
+        sums = [result, *(np.empty_like(result) for _ in range(groups - 1))]
+        parallel.split(self._filter_planes, len(image) * groups, images, sums)
+        for other in sums[1:]:
+            combine(result, (1, result), (1, other))
         return result.reshape(image.shape)
 
-    def _filter_planes(self, images: np.ndarray, result: np.ndarray, partial_sums: dict, start: int, stop: int) -> None:
-        """One core's share of the (contrast, coil) pairs. Whoever has coil 0 of a contrast writes to the result."""
+    def _filter_planes(self, images: np.ndarray, sums: list[np.ndarray], start: int, stop: int) -> None:
+        """One core's share of the pairs (contrast, group of coils)."""
         if not hasattr(self._scratch, "arrays"):
             tiles, rows = self._maps.shape[2], len(self._down.frequencies) + LANES
             sizes = self._maps[:, 0].size, self._maps[:, 0].size, tiles * rows * STEP
             self._scratch.arrays = [aligned_zeros((size,)) for size in sizes]
-        for contrast in range(start // self._coils, -(-stop // self._coils)):
-            first, last = max(start - contrast * self._coils, 0), min(stop - contrast * self._coils, self._coils)
+        for item in range(start, stop):
+            contrast, group = divmod(item, len(sums))
+            first, last = (self._coils * index // len(sums) for index in (group, group + 1))
             sets = slice(contrast * self._sets, (contrast + 1) * self._sets)
-            target = np.empty_like(result[sets]) if first else result[sets]
-            spectrum = self._spectrum[contrast % len(self._spectrum)]
-            plans = self._down, self._across
-            _filter_coils(images[sets], target, self._maps, spectrum, *plans, *self._scratch.arrays, first, last)
-            if first:
-                partial_sums.setdefault(start, []).append((contrast, target))
+            filters = self._maps, self._spectrum[contrast % len(self._spectrum)], self._down, self._across
+            _filter_coils(images[sets], sums[group][sets], *filters, *self._scratch.arrays, first, last)
 
 
 def _on_fast_grid(spectrum: np.ndarray, axis: int, size: int) -> np.ndarray:

@@ -6,7 +6,6 @@ from numbers import Integral
 from typing import Protocol, cast
 
 import numpy as np
-from scipy import ndimage
 
 from recon_core import parallel
 from recon_core.calibration import Calibration
@@ -17,7 +16,6 @@ from recon_core.solver import Plan, solve
 from recon_core.whitening import Whitening
 
 EXTRAS = ("maps", "gfactor", "noise", "snr")
-RESTORE = 1.0
 # Replicas add this share of the noise: enough to probe the denoiser's gains, too little to change them.
 PROBE = 0.3
 
@@ -90,7 +88,12 @@ class Plane:
 
 
 def solve_plane(
-    problem: Problem, output: np.ndarray, request: Request, seed: int = 0, deviation: np.ndarray | float = 1.0
+    problem: Problem,
+    output: np.ndarray,
+    request: Request,
+    seed: int = 0,
+    deviation: np.ndarray | float = 1.0,
+    restore_all: bool = False,
 ) -> Plane:
     """Solve, and make the image with the extras "noise" and "snr" if they are wanted.
 
@@ -98,8 +101,10 @@ def solve_plane(
         problem: Its encoding is a `CoilEncoding`.
         output: (coil, virtual coil), to the coils whose root sum of squares is the image.
         deviation: The noise of each sample (sample,), where weights have made it uneven.
+        restore_all: Put back all that the model missed, noise included.
     """
-    plane = _solved(problem, output, request.plan, deviation)
+    floor = 0.0 if restore_all else deviation**2
+    plane = _solved(problem, output, request.plan, floor)
     if not {"noise", "snr"} & set(request.extras):
         return plane
 
@@ -111,7 +116,7 @@ def solve_plane(
     variance = np.zeros(magnitude.shape)
     for replica in range(request.replicas):
         added = white_noise(problem.samples.shape, (seed, replica)) * np.float32(PROBE * deviation)
-        other = _solved(replace(problem, samples=problem.samples + added), output, plan, deviation)
+        other = _solved(replace(problem, samples=problem.samples + added), output, plan, floor)
         variance += ((np.abs(other.image) - magnitude) / unit) ** 2
     noise = (np.sqrt(variance / request.replicas) * unit / PROBE).astype(np.float32)
     return replace(plane, extras={"noise": noise, "snr": signal_to_noise(magnitude, noise)})
@@ -169,7 +174,7 @@ def output_maps(maps: np.ndarray, output: np.ndarray) -> np.ndarray:
     return mixed * (norms[0] / np.maximum(norms[1], np.float32(1e-20)))
 
 
-def _solved(problem: Problem, output: np.ndarray, plan: Plan, deviation: np.ndarray | float) -> Plane:
+def _solved(problem: Problem, output: np.ndarray, plan: Plan, floor: np.ndarray | float) -> Plane:
     encoding = cast(CoilEncoding, problem.encoding)
     outcome = solve(problem, plan)
     misfit = encoding.forward(outcome.image)
@@ -180,8 +185,11 @@ def _solved(problem: Problem, output: np.ndarray, plan: Plan, deviation: np.ndar
     )
 
     # What the model missed goes back in wherever it stands above the noise, so that wrong maps hide no anatomy.
-    local = ndimage.uniform_filter1d(energies, max(64 // len(misfit), 1) | 1)
-    noise = np.float32(RESTORE * len(misfit) * deviation**2)
+    reach = 32 // len(misfit)
+    local = np.convolve(
+        np.pad(energies, reach, "edge"), np.full(2 * reach + 1, 1 / (2 * reach + 1), np.float32), "valid"
+    )
+    noise = np.float32(len(misfit) * floor)
     misfit *= np.maximum(local - noise, 0) / np.maximum(local, np.float32(1e-20))
 
     # The root sum of squares is unchanged by the unitary half of `output`. Its size stays out of the squares.
@@ -190,17 +198,18 @@ def _solved(problem: Problem, output: np.ndarray, plan: Plan, deviation: np.ndar
     image = np.empty((len(outcome.image), *outcome.image.shape[2:]), np.complex64)
     for contrast, solved in enumerate(outcome.image):
         seen = encoding.coil_images(solved, contrast, misfit)
-        parallel.split(_combine_rows, -(-image.shape[1] // 16), seen, triangle, unit, solved[0], image[contrast])
+        parallel.split(_combine_rows, -(-image.shape[1] // 32), seen, triangle, unit, solved[0], image[contrast])
     return Plane(image, fit, outcome.image.shape[1], outcome.changes, outcome.stopped_by)
 
 
 def _combine_rows(
     seen: np.ndarray, triangle: np.ndarray, unit: float, solved: np.ndarray, image: np.ndarray, start: int, stop: int
 ) -> None:
-    """Blocks of 16 rows: the root sum of squares of the coil images, with the phase of the solved image."""
-    rows = slice(16 * start, 16 * stop)
-    magnitude = np.sqrt(_energies(triangle @ seen[:, rows].reshape(len(seen), -1))).reshape(image[rows].shape)
-    image[rows] = with_phase(magnitude, solved[rows]) * np.float32(unit)
+    """Blocks of 32 rows: the root sum of squares of the coil images, with the phase of the solved image."""
+    for block in range(start, stop):
+        rows = slice(32 * block, 32 * block + 32)
+        magnitude = np.sqrt(_energies(triangle @ seen[:, rows].reshape(len(seen), -1))).reshape(image[rows].shape)
+        image[rows] = with_phase(magnitude, solved[rows]) * np.float32(unit)
 
 
 def with_phase(magnitude: np.ndarray, reference: np.ndarray) -> np.ndarray:

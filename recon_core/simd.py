@@ -145,17 +145,6 @@ def _binary(result: Any, rule: Callable[..., tuple[Any, Any]]) -> Any:
     return intrinsic(function)
 
 
-def _rough_power(builder: Any, base: Any, _: Any, exponent: Any, __: Any) -> tuple[Any, Any]:
-    """The bits of a float are nearly its logarithm, so scaling them about those of 1 takes a power."""
-    integers, one = ir.VectorType(_INT, LANES), _spread(builder, _FLOAT(127 << 23))
-    logarithm = builder.fsub(builder.sitofp(builder.bitcast(base, integers), _VECTOR), one)
-    return builder.bitcast(
-        builder.fptosi(builder.fadd(builder.fmul(logarithm, exponent), one), integers), _VECTOR
-    ), None
-
-
-# rough_power(base ≥ 0, exponent from 0 to 1) is continuous, rising, and within 6 % of the power.
-rough_power = _binary(_lanes, _rough_power)
 # real_lanes(number) repeats a number; complex_lanes(real, imag) joins lanes or numbers.
 real_lanes = _unary(_lanes, lambda builder, a, b: (a, None))
 complex_lanes = _binary(_complex_lanes, lambda builder, a, b, c, d: (a, c))
@@ -173,11 +162,16 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, vector: An
     return builder.bitcast(builder.gep(array.data, [values[1]]), vector.as_pointer())
 
 
+def _intrinsic(definition: Callable[..., Any]) -> Any:
+    """numba's decorator, typed so that calls are not checked against the definition, whose first argument is numba's."""
+    return intrinsic(definition)
+
+
 def _holds(array: Any, dtype: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C" and array.dtype == dtype
 
 
-@intrinsic
+@_intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """Eight numbers of a float32 array."""
 
@@ -187,7 +181,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     return (_lanes(array, types.intp), generate) if _holds(array, types.float32) else None
 
 
-@intrinsic
+@_intrinsic
 def load_planar(typing: Any, array: Any, index: Any) -> Any:
     """Eight real parts and then eight imaginary parts of a float32 array."""
 
@@ -198,7 +192,7 @@ def load_planar(typing: Any, array: Any, index: Any) -> Any:
     return (_complex_lanes(array, types.intp), generate) if _holds(array, types.float32) else None
 
 
-@intrinsic
+@_intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """The inverse of `load` for real lanes, and of `load_planar` for complex ones."""
 
@@ -211,7 +205,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, types.intp, value), generate) if _holds(array, types.float32) else None
 
 
-@intrinsic
+@_intrinsic
 def load_complex(typing: Any, array: Any, index: Any) -> Any:
     """Eight numbers of a complex64 array."""
 
@@ -222,7 +216,7 @@ def load_complex(typing: Any, array: Any, index: Any) -> Any:
     return (_complex_lanes(array, types.intp), generate) if _holds(array, types.complex64) else None
 
 
-@intrinsic
+@_intrinsic
 def store_complex(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """The inverse of `load_complex`."""
 
@@ -234,7 +228,7 @@ def store_complex(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, types.intp, _complex_lanes), generate) if _holds(array, types.complex64) else None
 
 
-@intrinsic
+@_intrinsic
 def transpose(typing: Any, source: Any, start: Any, target: Any, target_start: Any) -> Any:
     """Copy eight consecutive planar values, so that lane j of value i becomes lane i of value j."""
 

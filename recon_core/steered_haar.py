@@ -1,7 +1,8 @@
 """The denoiser of `auto`: shrinkage in an undecimated Haar frame, steered by the image itself.
 
-Each coefficient is scaled by a gain that grows with the energy of its 3 x 3 neighbourhood, over all contrasts. Two
-rotations come first, each of which gathers the signal into fewer coefficients and leaves the noise as it is:
+Each coefficient is scaled by the Wiener gain e / (e + strength²), where e is the mean energy of its 3 x 3
+neighbourhood over all contrasts. Two rotations come first, each of which gathers the signal into fewer
+coefficients and leaves the noise as it is:
 
 - the smooth phase of the image is removed, so that the imaginary part holds little else than noise;
 - the horizontal and vertical details are turned across and along the local edge, found from the structure tensor.
@@ -12,7 +13,6 @@ Rows stream through rings of a few rows each, so the whole transform, shrinkage 
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from recon_core import parallel
 from recon_core.jit import kernel, part
@@ -25,7 +25,6 @@ from recon_core.simd import (
     maximum,
     real_lanes,
     root,
-    rough_power,
     squared,
     store,
     store_complex,
@@ -33,8 +32,10 @@ from recon_core.simd import (
 
 LEVELS = 3
 PHASE_CELL = 4
-PHASE_SMOOTH = 0.9
-KNOBS = np.array([0.75, 0.1, 1.0, 1.0, 1.0, 0.0], np.float32)
+
+# Detail along an edge is mostly noise, and aliasing gathers at coarse levels: both are shrunk harder.
+_ALONG_EDGE = 0.4
+_PER_LEVEL = 1.3
 
 # A pixel depends on 7 neighbours through the frame, and on 1 more through their energy.
 _REACH = 8
@@ -43,10 +44,7 @@ _MARGIN = 2 * LANES
 
 def smooth_phase(image: np.ndarray) -> np.ndarray:
     """The image blurred by about 4 pixels, on every fourth row: complex64 (image, row, x) for `denoise`."""
-    images = image.reshape(-1, *image.shape[-2:])
-    cells = _cell_sums(images)
-    pairs = cells.view(np.float32).reshape(*cells.shape, 2)
-    return _widened(ndimage.gaussian_filter(pairs, (0, PHASE_SMOOTH, PHASE_SMOOTH, 0)).view(np.complex64)[..., 0])
+    return _widened(_blurred(_cell_sums(image.reshape(-1, *image.shape[-2:]))))
 
 
 def denoise(image: np.ndarray, phase: np.ndarray, strength: float, out: np.ndarray) -> None:
@@ -54,9 +52,17 @@ def denoise(image: np.ndarray, phase: np.ndarray, strength: float, out: np.ndarr
     height, width = image.shape[-2:]
     images, outs = image.reshape(-1, height, width), out.reshape(-1, height, width)
     # Shares of 32 rows or more, since each has to read `_REACH` rows beyond both its ends.
-    parallel.split(
-        _denoise_rows, max(height // 32, 1), images, phase, max(strength, 1e-6) ** 2 * len(image), KNOBS, outs
-    )
+    parallel.split(_denoise_rows, max(height // 32, 1), images, phase, max(strength, 1e-6) ** 2 * len(image), outs)
+
+
+def _blurred(cells: np.ndarray) -> np.ndarray:
+    """A binomial blur of five taps along both axes."""
+    for _ in range(2):
+        cells = np.concatenate([cells[:, :1], cells[:, :1], cells, cells[:, -1:], cells[:, -1:]], axis=1)
+        for _ in range(4):
+            cells = cells[:, 1:] + cells[:, :-1]
+        cells = cells.swapaxes(1, 2)
+    return np.ascontiguousarray(cells)
 
 
 @kernel
@@ -168,41 +174,39 @@ def _three(sums: np.ndarray, at: int) -> Any:
 
 
 @part
-def _gain(energy: Any, scale: Any, knobs: np.ndarray) -> Any:
-    power = rough_power(maximum(energy * scale + knobs[5], 1e-20), knobs[0])
-    return power / (power + 1)
+def _gain(energy: Any, threshold: Any) -> Any:
+    positive = maximum(energy, 0)
+    return positive / (positive + threshold)
 
 
 @part
-def _find_gains(
-    moments: np.ndarray, sums: np.ndarray, gains: np.ndarray, level: int, y: int, threshold: float, knobs: np.ndarray
-) -> None:
-    """For the real and the imaginary part: the symmetric 2 x 2 gain of the first two details, and that of the third."""
-    length = moments.shape[3]
-    r0, r1, r2 = _row(moments, level, y - 1, 0), _row(moments, level, y, 0), _row(moments, level, y + 1, 0)
-    for at in range(0, 8 * length, LANES):
-        store(sums, at, load(moments, r0 + at) + load(moments, r1 + at) + load(moments, r2 + at))
+def _find_gains(moments: np.ndarray, sums: np.ndarray, gains: np.ndarray, level: int, threshold: float) -> None:
+    """For the real and the imaginary part: the symmetric 2 x 2 gain of the first two details, and that of the third.
 
-    scale = real_lanes(1 / (9 * 4 ** (level + 1) * threshold * knobs[3] ** level))
+    The ring of `moments` holds just the three rows around the one that these gains are for.
+    """
+    length, ring = moments.shape[3], _row(moments, level, 0, 0)
+    for at in range(0, 8 * length, LANES):
+        row = ring + at
+        store(sums, at, load(moments, row) + load(moments, row + 8 * length) + load(moments, row + 16 * length))
+
+    scaled = real_lanes(9 * 4 ** (level + 1) * _PER_LEVEL**level * threshold)
     for x in range(LANES, length - LANES, LANES):
-        u0, v0 = _three(sums, length + x), _three(sums, 2 * length + x)
-        u1, v1 = _three(sums, 5 * length + x), _three(sums, 6 * length + x)
+        differences = _three(sums, length + x), _three(sums, 5 * length + x)
+        products = _three(sums, 2 * length + x), _three(sums, 6 * length + x)
         # The cosine and sine of twice the angle of the edge.
-        norm = 1 / root(squared(u0 + u1) + squared(v0 + v1) + 1e-30)
-        cosine, sine = (u0 + u1) * norm, (v0 + v1) * norm
-        total0, total1 = _three(sums, x), _three(sums, 4 * length + x)
-        lean0, lean1 = u0 * cosine + v0 * sine, u1 * cosine + v1 * sine
-        third0, third1 = _three(sums, 3 * length + x), _three(sums, 7 * length + x)
+        cosine, sine = differences[0] + differences[1], products[0] + products[1]
+        norm = 1 / root(cosine * cosine + sine * sine + 1e-30)
+        cosine, sine = cosine * norm, sine * norm
         for part_index in range(2):
-            share = knobs[1] * 0.5 if part_index == 0 else 1 - knobs[1] * 0.5
-            total, lean = total0 + (total1 - total0) * share, lean0 + (lean1 - lean0) * share
-            strong, weak = _gain(total + lean, scale, knobs), _gain((total - lean) * knobs[2], scale, knobs)
-            mean, half = (strong + weak) * 0.5, (strong - weak) * 0.5
-            to = 4 * part_index * length + x
-            store(gains, to, mean + half * cosine)
-            store(gains, to + length, mean - half * cosine)
-            store(gains, to + 2 * length, half * sine)
-            store(gains, to + 3 * length, _gain((third0 + (third1 - third0) * share) * knobs[4], scale, knobs))
+            at = 4 * part_index * length + x
+            total, lean = _three(sums, at), differences[part_index] * cosine + products[part_index] * sine
+            across, along = _gain(total + lean, scaled), _gain((total - lean) * _ALONG_EDGE, scaled)
+            mean, half = (across + along) * 0.5, (across - along) * 0.5
+            store(gains, at, mean + half * cosine)
+            store(gains, at + length, mean - half * cosine)
+            store(gains, at + 2 * length, half * sine)
+            store(gains, at + 3 * length, _gain(_three(sums, at + 3 * length), scaled))
 
 
 @part
@@ -262,7 +266,7 @@ def _write(result: np.ndarray, units: np.ndarray, y: int, out: np.ndarray, edge:
 
 @kernel
 def _denoise_rows(
-    images: np.ndarray, phase: np.ndarray, threshold: float, knobs: np.ndarray, out: np.ndarray, start: int, stop: int
+    images: np.ndarray, phase: np.ndarray, threshold: float, out: np.ndarray, start: int, stop: int
 ) -> None:
     count, height, width = images.shape
     shares = max(height // 32, 1)
@@ -282,7 +286,7 @@ def _denoise_rows(
         for level in range(LEVELS):
             row = y - (2 << level) + 1
             _analyse(smooth, details, moments, level, row)
-            _find_gains(moments, sums, gains, level, row - 1, threshold, knobs)
+            _find_gains(moments, sums, gains, level, threshold)
             _shrink(details, gains, level, row - 1)
         row = y - _REACH
         _synthesise(smooth, _row(smooth, LEVELS, row, 0), details, carried, result, LEVELS - 1, row)

@@ -1,6 +1,7 @@
 """Regularised SENSE by conjugate gradients (Pruessmann et al., Magn Reson Med 46:638, 2001).
 
-Minimises ‖A x - y‖² + λ‖x‖². In units of the noise, the λ of a Gaussian prior is one over the image's mean power.
+Minimises ‖A x - y‖² + λ‖x‖². In units of the noise, the λ of a Gaussian prior is one over the image's power.
+With that default the image is multiplied by 1 + λ, so that fully sampled frequencies keep their intensity.
 """
 
 from collections.abc import Iterator
@@ -28,8 +29,10 @@ class Parameters:
 
 
 def iterate(problem: Problem, parameters: Parameters, weight: float, iterations: int) -> Iterator[np.ndarray]:
-    tikhonov = default_tikhonov(problem) if parameters.tikhonov is None else parameters.tikhonov
-    return conjugate_gradients(problem.encoding, problem.backprojection, weight * tikhonov)
+    if parameters.tikhonov is not None:
+        return conjugate_gradients(problem.encoding, problem.backprojection, weight * parameters.tikhonov)
+    tikhonov = weight * default_tikhonov(problem)
+    return conjugate_gradients(problem.encoding, problem.backprojection * np.float32(1 + tikhonov), tikhonov)
 
 
 def conjugate_gradients(

@@ -104,8 +104,8 @@ def crop_readout(kspace: np.ndarray, kept: int) -> np.ndarray:
         return to_kspace(to_image(kspace, [-1])[..., centred(samples, kept)], [-1])
     # At even sizes the four shifts cancel, if the pixels are taken from both ends.
     pixels = scipy.fft.ifft(kspace, norm="ortho")
-    middle = np.concatenate((pixels[..., : kept // 2], pixels[..., samples - kept // 2 :]), axis=-1)
-    return scipy.fft.fft(middle, norm="ortho", overwrite_x=True)
+    pixels[..., kept // 2 : kept] = pixels[..., samples - kept // 2 :]
+    return scipy.fft.fft(pixels[..., :kept], norm="ortho")
 
 
 def _check_cartesian(readout: Acquisition, space: EncodingSpace) -> None:

@@ -93,18 +93,18 @@ class _Buffers:
     def _begin(self, readout: Acquisition) -> Slab:
         space = refusals.space_of(self.scan.header, readout.head)
         if readout.head.encoding_space_ref not in self.grids:
-            self._predict(space, len(readout.data), space.count("contrast"), None)
+            self._predict(space, len(readout.data), space.count("contrast"), None, gaps=False)
         slab = Slab(space, readout, (readout.head.encoding_space_ref, readout.head.slice) in self.imaged)
         if slab.field_of_view is None:
             grid = readout_grid(readout, space, self.journal)
             slab.field_of_view = grid.field_of_view * grid.samples / grid.kept
         return slab
 
-    def _predict(self, space: EncodingSpace, coils: int, contrasts: int, lines: int | None) -> None:
+    def _predict(self, space: EncodingSpace, coils: int, contrasts: int, lines: int | None, gaps: bool) -> None:
         open_slabs = max(1, sum(bool(slab.imaging) for slab in self.open.values()))
         # Before any line is in, assume the sparsest sampling in use, so that no scan that fits is refused.
         expected = space.encoded.matrix[0] * space.encoded.matrix[1] // 8 if lines is None else lines
-        needed = memory.predict_space(space, coils, contrasts, self.scan.settings, expected, open_slabs)
+        needed = memory.predict_space(space, coils, contrasts, self.scan.settings, expected, open_slabs, gaps)
         if lines is not None:
             self.scan.predicted_memory = max(self.scan.predicted_memory, needed)
         memory.check_size(space, needed, self.limit)
@@ -174,7 +174,8 @@ class _Buffers:
         grid = settle_grid(slab.space, contrasts, (samples, slab.field_of_view), self.grids.get(index), self.journal)
         self.grids[index] = grid
         self.most_lines = max(len(lines.counts) for lines in contrasts)
-        self._predict(grid.space, coils, len(contrasts), self.most_lines)
+        gaps = any(len(lines.counts) < np.prod(np.ptp(lines.indices(), axis=0) + 1) for lines in contrasts)
+        self._predict(grid.space, coils, len(contrasts), self.most_lines, gaps)
         self._compare_with_limits(slab)
 
         depth, height, _ = grid.space.encoded.matrix
@@ -194,6 +195,9 @@ class _Buffers:
 
     def _compare_with_limits(self, slab: Slab) -> None:
         indices = np.concatenate([lines.indices() for lines in slab.imaging.values()])
+        steps = np.gcd.reduce(indices - indices[0], axis=0)
+        if slab.shape[0] == 1 and steps.max() > 1:
+            self.journal.warn(f"One coil cannot unfold regular undersampling by {steps.max()}; the image is aliased.")
         inside = all(
             limit.minimum <= indices[:, axis].min() and indices[:, axis].max() <= limit.maximum
             for axis, limit in enumerate(slab.ranges)

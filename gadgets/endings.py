@@ -3,8 +3,11 @@
 from collections.abc import Collection
 from itertools import groupby
 
+import numpy as np
+
 from gadgets.batches import describe
 from gadgets.journal import Journal
+from gadgets.lines import Lines
 from gadgets.mrd.header import Header
 from gadgets.slab import Key, Slab
 
@@ -16,9 +19,9 @@ def drop_unfinished(slab: Slab, most_lines: int, journal: Journal) -> None:
     name = describe(slab.head)
     for contrast, lines in list(slab.imaging.items()):
         label = f"{name}, contrast {contrast}" if slab.space.count("contrast") > 1 else name
-        if lines.ended or (lines.false_flag >= 0 and len(lines.counts) >= max(8, 0.9 * most_lines)):
+        if lines.ended:
             continue
-        if slab.reach(lines.indices()) < _USABLE_REACH and slab.space.encoded.matrix[:2] != (1, 1):
+        if slab.reach(lines.indices()) < _USABLE_REACH and not _whole_despite_limits(lines):
             journal.readouts["unfinished"] += sum(lines.counts.values())
             journal.warn(f"No image for {label}: the scan stopped after {len(lines.counts)} of its lines.")
             del slab.imaging[contrast]
@@ -28,6 +31,14 @@ def drop_unfinished(slab: Slab, most_lines: int, journal: Journal) -> None:
             journal.warn(f"The scan stopped early in {label}; its image lacks some averages.")
     if 0 < len(slab.imaging) < slab.space.count("contrast"):
         journal.warn(f"Only {len(slab.imaging)} of {slab.space.count('contrast')} contrasts came for {name}.")
+
+
+def _whole_despite_limits(lines: Lines) -> bool:
+    """Whether the lines were flagged as ended and lie around their peak: then it is the limits that overstate."""
+    indices = lines.indices()
+    low, high, peak = indices.min(axis=0), indices.max(axis=0), indices[lines.energies().argmax()]
+    around = (np.minimum(peak - low, high - peak) >= (high - low) / 5).all()
+    return bool(lines.false_flag >= 0 and len(indices) >= 8 and around)
 
 
 def name_missing(header: Header, released: Collection[Key], journal: Journal) -> None:

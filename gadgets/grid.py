@@ -109,14 +109,16 @@ def _centre(space: EncodingSpace, lines: Lines, low: list[int], high: list[int],
         peak, noted = int(indices[energies.argmax(), axis]), lines.head.user[_TRUE_CENTRE[axis]]
         middle = (low[axis] + high[axis] + 1) // 2
         # Shims and flow move the peak by a few lines, and undersampling may skip the centre itself.
-        leeway = max(2, space.acceleration[axis], (high[axis] - low[axis]) // 32)
+        leeway = max(4, space.acceleration[axis], (high[axis] - low[axis]) // 16)
+        # Lines that span the matrix evenly about the stated centre leave no room for another.
+        snug = abs(high[axis] - low[axis] + 1 - space.encoded.matrix[axis]) <= leeway and abs(stated - middle) <= leeway
         near = np.abs(indices[:, axis] - stated) <= 1
         faint = not near.any() or energies[near].max() < energies.max() / 4
         chosen, evidence = stated, ""
         if clear and noted and noted != stated and abs(noted - peak) < min(leeway + 1, abs(stated - peak)):
             chosen, evidence = noted, f"idx.user[{_TRUE_CENTRE[axis]}] and the signal"
-        elif clear and faint and abs(peak - stated) > leeway:
-            chosen, evidence = middle if abs(middle - peak) <= leeway else peak, "the peak of the signal"
+        elif clear and faint and not snug and abs(peak - stated) > leeway:
+            chosen, evidence = middle if abs(middle - peak) <= leeway // 2 else peak, "the peak of the signal"
         elif not low[axis] < stated <= high[axis]:
             chosen, evidence = middle, "the lines that arrived"
         if evidence and high[axis] > low[axis]:

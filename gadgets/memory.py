@@ -12,8 +12,9 @@ from recon_core.parallel import thread_count
 
 MAX_VOXELS = 1024**3
 
-# The interpreter with numpy, scipy, numba and the compiled kernels loaded.
-PROCESS_BYTES = 230 << 20
+# The interpreter with its packages, and what loading the solver's kernels adds.
+PROCESS_BYTES = 170 << 20
+_SOLVER_BYTES = 45 << 20
 # Slices that wait for a solver or are being solved take at most this much, unless one alone is larger.
 QUEUE_BYTES = 256 << 20
 
@@ -43,12 +44,15 @@ def predict_memory(
         lines: Distinct lines of one contrast of one slice or volume. By default what the header promises.
         open_slices: Slices that are acquired at the same time. By default one.
     """
-    return max(
-        predict_space(space, coils, space.count("contrast"), settings or Settings(), lines, open_slices or 1)
-        if space.trajectory == "cartesian"
-        else predict_off_grid(space, coils)
-        for space in header.encodings
-    )
+
+    def predict(space: EncodingSpace) -> int:
+        if space.trajectory != "cartesian":
+            return predict_off_grid(space, coils)
+        gaps = max(space.acceleration) > 1 or (lines is not None and 2 * lines < math.prod(space.encoded.matrix[:2]))
+        contrasts = space.count("contrast")
+        return predict_space(space, coils, contrasts, settings or Settings(), lines, open_slices or 1, gaps)
+
+    return max(map(predict, header.encodings))
 
 
 def predict_off_grid(space: EncodingSpace, coils: int) -> int:
@@ -56,13 +60,19 @@ def predict_off_grid(space: EncodingSpace, coils: int) -> int:
     depth, height, width = space.encoded.matrix
     contrasts, plane = space.count("contrast"), 8 * height * width
     solver = plane * (7 * coils + 30 * contrasts + 60)
-    return PROCESS_BYTES + thread_count() * solver + 4 * plane * depth * contrasts * (coils + 1)
+    return PROCESS_BYTES + _SOLVER_BYTES + thread_count() * solver + 4 * plane * depth * contrasts * (coils + 1)
 
 
 def predict_space(
-    space: EncodingSpace, coils: int, contrasts: int, settings: Settings, lines: int | None, open_slices: int
+    space: EncodingSpace,
+    coils: int,
+    contrasts: int,
+    settings: Settings,
+    lines: int | None,
+    open_slices: int,
+    gaps: bool,
 ) -> int:
-    """`predict_memory` for one encoding space."""
+    """`predict_memory` for one encoding space, whose sampling may have `gaps` for the solver to fill."""
     depth, height, samples = space.encoded.matrix
     width = math.ceil(samples * min(1.0, space.recon.field_of_view[2] / space.encoded.field_of_view[2]))
     if lines is None:
@@ -73,14 +83,18 @@ def predict_space(
     queued = max(1, min(slices, 2 * thread_count(), QUEUE_BYTES // kspace))
     solving = min(queued, thread_count())
 
-    plane = 8 * coils * height * (depth if depth > 1 else width)
-    solver = (contrasts + 2) * plane + 16 * contrasts * plane // coils
-    if depth > 1:
-        solver = thread_count() * solver + acquired + 2 * image
-    maps = kspace // contrasts * (2 * ("maps" in settings.outputs))
+    # The multiples of an image are measured ones; tests/system/test_memory_prediction.py holds them to account.
+    if not gaps:
+        process, work = PROCESS_BYTES, image // contrasts * (1 if coils == 1 else 9)
+    elif depth == 1:
+        process, work = PROCESS_BYTES + _SOLVER_BYTES, kspace // contrasts + 12 * image + 2 * acquired
+    else:
+        plane = (3 * kspace + 12 * image) // width
+        process, work = PROCESS_BYTES + _SOLVER_BYTES, thread_count() * plane + acquired + 2 * image
+    maps = kspace // contrasts * (3 * ("maps" in settings.outputs))
     output = 8 * contrasts * math.prod(space.recon.matrix) * (1 + len(settings.outputs))
-    next_slice = kspace * (slices > queued)
-    return PROCESS_BYTES + open_slices * acquired + queued * kspace + next_slice + solving * (solver + maps) + output
+    held = open_slices * acquired + (queued + (slices > queued)) * kspace
+    return process + held + solving * (work + maps) + output
 
 
 def check_size(space: EncodingSpace, needed: int, limit: float) -> None:

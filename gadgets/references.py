@@ -65,15 +65,28 @@ def is_sum_of_slices(imaging: Reference, own: Reference, others: Sequence[Refere
         return False
     lines = resize(imaging.data[0], shape).astype(np.complex128)
     known = np.stack([resize(reference.data[0], shape) for reference in slices], axis=-1).astype(np.complex128)
-    alone, together, energy = np.zeros(len(slices)), 0.0, 0.0
+    energy = np.linalg.norm(lines) ** 2
+    alone = min(_fit(lines, known[..., [index]])[0] for index in range(len(slices)))
+    if not alone > 0.05 * energy:
+        return False
+    # Many slices could also mimic a change of contrast, but only by weights that are not few and alike.
+    weights = _fit(lines, known)[1]
+    excited = weights > 0.5 * weights.max()
+    return bool(excited[0] and excited.sum() <= 8 and _fit(lines, known[..., excited])[0] < 0.05 * alone)
+
+
+def _fit(lines: np.ndarray, slices: np.ndarray) -> tuple[float, np.ndarray]:
+    """The energy left when (coil, ky, kx) is fitted by (coil, ky, kx, slice), and the weight of each slice.
+
+    It goes line by line, since CAIPIRINHA gives each slice a phase that changes from one to the next.
+    """
+    left, weights = 0.0, np.zeros(slices.shape[-1])
     for y in np.flatnonzero(lines.any(axis=(0, 2))):
-        # Line by line, since CAIPIRINHA gives each slice a phase that changes from one to the next.
-        line, columns = lines[:, y].ravel(), known[:, y].reshape(-1, len(slices))
-        power = np.linalg.norm(line) ** 2
-        energy += power
-        alone += power - np.abs(line @ columns.conj()) ** 2 / np.maximum(np.linalg.norm(columns, axis=0) ** 2, 1e-300)
-        together += np.linalg.norm(line - columns @ np.linalg.lstsq(columns, line, rcond=1e-3)[0]) ** 2
-    return bool(alone.min() > 0.05 * energy and together < 0.05 * alone.min())
+        line, columns = lines[:, y].ravel(), slices[:, y].reshape(-1, slices.shape[-1])
+        factors = np.linalg.lstsq(columns, line, rcond=1e-3)[0]
+        left += float(np.linalg.norm(line - columns @ factors) ** 2)
+        weights += np.abs(factors) * np.linalg.norm(line)
+    return left, weights
 
 
 def _core(reference: Reference, shape: Sequence[int]) -> np.ndarray:

@@ -20,6 +20,7 @@ _MARKS = (
 )
 _DECLARED_ENCODING = re.compile(r"""\A(\s*<\?xml[^>]*?)\s+encoding\s*=\s*["']([\w.:-]+)["']""")
 _FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _BARE_AMPERSAND = re.compile(r"&(?!\w+;|#\d+;|#x[0-9a-fA-F]+;)")
 
 
@@ -66,5 +67,6 @@ def _decode(source: bytes, repairs: list[str]) -> str:
             return source.decode(encoding)
         except (LookupError, ValueError):
             continue
-    repairs.append("The header is not in the encoding that it declares; it was read as Windows-1252. Check the names.")
-    return source.decode("cp1252", "replace")
+    repairs.append("Some bytes of the header are not in its encoding; they were read as Windows-1252. Check the names.")
+    text = source.decode("utf-8", "surrogateescape")
+    return _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text)

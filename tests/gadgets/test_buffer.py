@@ -184,3 +184,14 @@ def test_the_buffer_alone_asks_for_aligned_lines():
     assert np.array_equal(run(header(), readouts(KSPACE), ["buffer"])[0][0].data, KSPACE)
     with pytest.raises(InputError, match="align"):
         run(header(), readouts(KSPACE[..., 8:], center_sample=8), ["buffer"])
+
+
+def test_a_volume_cut_off_at_a_partitions_flag_is_no_image():
+    lines = readouts(phantom((12, 16, 16)), marks={15: Flag.LAST_IN_SLICE})
+    with pytest.raises(InputError, match="stopped after 64"):
+        run(header((12, 16, 16)), lines[:64])
+
+
+def test_one_coil_with_only_some_of_its_shots_is_called_aliased():
+    (image,), _ = run(header(), readouts(KSPACE[:, :1], range(0, 32, 4)))
+    assert mentions(image.attributes["SparsetronWarnings"], "aliased")

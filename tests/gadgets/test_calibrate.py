@@ -191,9 +191,9 @@ def test_phase_is_smooth_and_agrees_across_slices_and_echoes(sample):
         lines += sample(add_noise(echoes, NOISE * np.abs(turns).mean(), index), slice=index)
     images = pixels(header(SIZE, slice=3, contrast=2), lines, outputs=["complex"]).reshape(3, 2, *SIZE)
     body = (np.abs(images) > 0.15 * np.abs(images).max()).all(axis=(0, 1))
-    assert np.abs(np.angle(images[:, 1] / images[:, 0])[:, body] - 0.8).mean() < 0.03
-    assert np.abs(np.angle(images[1:, 0] / images[:-1, 0])[:, body]).mean() < 0.1
-    steps = np.angle(images[0, 0, :, 1:] / images[0, 0, :, :-1])[body[:, 1:] & body[:, :-1]]
+    assert np.abs(np.angle(images[:, 1] * images[:, 0].conj())[:, body] - 0.8).mean() < 0.03
+    assert np.abs(np.angle(images[1:, 0] * images[:-1, 0].conj())[:, body]).mean() < 0.1
+    steps = np.angle(images[0, 0, :, 1:] * images[0, 0, :, :-1].conj())[body[:, 1:] & body[:, :-1]]
     assert np.abs(steps).max() < 0.5
 
 
@@ -236,3 +236,10 @@ def test_maps_cover_the_object_at_any_noise_level(noise):
     lines = accelerated(phantom(SIZE, coils=8, noise=noise), block=20)
     (maps,), _ = run(header(SIZE, acceleration=2), lines, outputs=["maps"])
     assert np.linalg.norm(maps.data, axis=0)[np.abs(lopsided().image(SIZE)) > 0.1].min() > 0.9
+
+
+def test_many_reference_slices_in_another_contrast_are_not_taken_for_simultaneous_ones():
+    sections = [coil_kspace(lopsided(8).moved((0.02 * (index - 10), 0, 0)), SIZE, 4)[[7, 0]] for index in range(20)]
+    lines = [line for index, section in enumerate(sections) for line in reference_scan(section[:1], slice=index)]
+    lines += readouts(sections[10][1:], slice=10)
+    assert error(pixels(header(SIZE, mode="separate", slice=20), lines), rss(sections[10][1:])) < 1e-5

@@ -171,3 +171,17 @@ def test_scans_under_real_headers(shared_data, name):
         assert image.head.field_of_view == space.recon.field_of_view[::-1]
         assert error(image.data * truth.sum() / image.data.sum(), truth) < (0.06 if planar else 0.13)
     assert mentions(journal.warnings, "No image for", counter) == planar
+
+
+def test_a_phase_ramp_is_not_taken_for_a_wrong_centre():
+    kspace = np.roll(KSPACE, 9, axis=2)
+    (image,), journal = run(header(SQUARE), readouts(kspace))
+    assert error(image.data[0], rss(kspace)) < 1e-5
+    assert not journal.repairs
+
+
+def test_limits_and_centre_that_describe_the_interpolated_matrix():
+    kspace = phantom((26, 48), coils=1)
+    (image,), journal = run(header(SQUARE), readouts(kspace))
+    assert error(image.data[0], rss(padded(kspace, SQUARE))) < 1e-5
+    assert mentions(journal.repairs, "line 24; 13 is used")

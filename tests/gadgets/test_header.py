@@ -65,6 +65,7 @@ def test_fields():
         declared("ISO-8859-1").encode("latin-1"),
         declared("no-such-encoding").encode(),
         declared("utf-8").encode("cp1252"),
+        PLAIN.encode().replace("ë".encode(), b"\xeb"),
         "\ufeff" + declared("ISO-8859-1"),
         PLAIN.replace(' xmlns="http://www.ismrm.org/ISMRMRD"', ""),
         PLAIN.replace("<encoding>", "<vendor><private a='1'>?</private></vendor><encoding><future/>"),

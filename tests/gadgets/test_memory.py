@@ -44,7 +44,7 @@ def test_a_scan_that_cannot_fit_is_refused_at_its_first_line():
     scan = new_scan(header((224, 232, 256), contrast=2, average=8))
     scan.memory_limit = 1e9
     source = iter([readout(phantom((4, 256), coils=8)[0, :, 0])] * 2)
-    with pytest.raises(InputError, match=r"needs about 2\.?\d* GB.*limit is 1 GB"):
+    with pytest.raises(InputError, match=r"needs about [23]\.?\d* GB.*limit is 1 GB"):
         run(scan, source)
     assert next(source, None)
 

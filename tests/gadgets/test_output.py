@@ -63,7 +63,7 @@ def test_each_output_is_a_series_on_the_recon_grid():
     assert error(magnitude * np.exp(1j * phase), complex_) < 1e-6
     assert np.median(np.linalg.norm(maps, axis=0)[body]) == pytest.approx(1, abs=0.05)
     assert 0.9 < np.median(gfactor[0][body]) < 2
-    assert np.median((snr * noise / magnitude)[0][body]) == pytest.approx(1, abs=0.15)
+    assert np.median((snr * noise)[0][body] / magnitude[0][body]) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize(("kind", "dtype", "top"), [("scanner", np.int16, 4095), ("uint16", np.uint16, 32767)])

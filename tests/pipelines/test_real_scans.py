@@ -6,9 +6,11 @@ import subprocess
 import h5py
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from gadgets.mrd.messages import Flag
 from gadgets.scan import Scan
+from gadgets.settings import Settings
 from pipelines.readers import open_input
 from recon_core import InputError
 from tests.support.scans import error, header, new_scan, padded, rss, run
@@ -122,3 +124,15 @@ def test_the_fully_sampled_image_agrees_with_the_ismrmrd_example(tmp_path):
     with h5py.File(path) as file:
         theirs = file["dataset/cpp/data"][0]
     assert error(ours * np.sqrt(64 * 128), theirs) < 1e-5
+
+
+@pytest.mark.parametrize("name", ["skyra-r3", "trio-r2", "pulseq-xa-16ch", "skyra-gre-2rep"])
+def test_the_phase_of_real_scans_has_no_poles_where_there_is_signal(shared_data, name):
+    """A k-space filter or zero padding would turn one into a hole in the magnitude."""
+    found, lines = load(shared_data / "scanner" / f"{name}.h5")
+    image = pixels(Scan(found, Settings(outputs=["complex"])), lines)[0]
+    corners = np.stack([image[:-1, :-1], image[:-1, 1:], image[1:, 1:], image[1:, :-1]])
+    winding = np.angle(np.roll(corners, 1, axis=0) * corners.conj()).sum(axis=0)
+    body = ndimage.binary_erosion(np.abs(corners).min(axis=0) > 0.2 * np.percentile(np.abs(image), 99), iterations=2)
+    assert body.sum() > 500
+    assert np.abs(winding[body]).max() < np.pi

@@ -1,0 +1,31 @@
+"""The prediction of `info` against the peak resident memory of a real `recon` process."""
+
+import sys
+
+import pytest
+
+from benchmarks.harness import SPARSETRON, run_process
+from benchmarks.volume import predicted_bytes
+from pipelines.synthesis import Protocol, SimulatedScan
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads ru_maxrss as Linux reports it")
+
+PROTOCOLS = {
+    "many coils": Protocol((320, 320), 32, slices=5, sampling="regular", acceleration=4),
+    "interleaved slices": Protocol((192, 192), 16, slices=24, interleaved=True),
+    "full volume": Protocol((64, 128, 128), 8),
+    "undersampled volume": Protocol((64, 128, 128), 16, sampling="caipirinha", acceleration=4),
+}
+
+
+@pytest.mark.parametrize("name", PROTOCOLS)
+def test_info_predicts_the_peak_within_30_per_cent(tmp_path, name):
+    raw = tmp_path / "scan.h5"
+    SimulatedScan(PROTOCOLS[name], "lopsided").write(raw)
+    predicted = predicted_bytes(raw)
+    # The first run may have kernels to compile, which takes memory of its own.
+    runs = (
+        run_process(*SPARSETRON, "recon", raw, "-o", tmp_path / f"{turn}.h5", "--set", "iterations=2")
+        for turn in range(2)
+    )
+    assert any(abs(predicted / run.peak - 1) < 0.3 for run in runs)

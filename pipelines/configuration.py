@@ -37,7 +37,7 @@ class Pipeline:
     """
 
     name: str = "default"
-    settings: Settings = field(default_factory=lambda: Settings.model_validate({}))
+    settings: Settings = field(default_factory=Settings)
     stages: tuple[str, ...] | None = None
 
     def override(self, values: Mapping[str, Any], *, trusted: bool = False, ignore_unknown: bool = False) -> "Pipeline":

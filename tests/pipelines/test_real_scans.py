@@ -13,7 +13,7 @@ from gadgets.scan import Scan
 from gadgets.settings import Settings
 from pipelines.readers import open_input
 from recon_core import InputError
-from tests.support.scans import error, header, new_scan, padded, rss, run
+from tests.support.scans import error, header, new_scan, padded, pixels, rss, run
 
 GENERATOR = "ismrmrd_generate_cartesian_shepp_logan"
 needs_generator = pytest.mark.skipif(not shutil.which(GENERATOR), reason="needs ismrmrd-tools")

@@ -2,102 +2,86 @@
 
 python -m benchmarks.noncartesian            quality, time and memory, with BART at its recorded best settings
 python -m benchmarks.noncartesian --quality  our scores alone, beside BART's recorded ones
-python -m benchmarks.noncartesian --tune     search BART's settings again, which takes a quarter of an hour
+python -m benchmarks.noncartesian --tune     search BART's settings again, which takes half an hour
 """
 
 import argparse
-import multiprocessing
-import resource
+import sys
 import tempfile
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.harness import best_seconds, print_table, run_process
 from benchmarks.noncartesian_bart import Bart, Setting, tune
 from benchmarks.noncartesian_cases import Case, load
 from recon_core import reconstruct_noncartesian
 from recon_core.methods import METHODS
 
-
-class Best(NamedTuple):
-    """The result of `--tune` with BART 0.8: the best setting of `pics`, and the best with the samples put back."""
-
-    setting: Setting
-    score: float
-    refilled_setting: Setting
-    refilled_score: float
-
-
-BART_BEST = {
-    "spiral": Best(
-        Setting("-i 12 -a 40", True, "T", 0.003, 100), 32.54, Setting("-i 12 -a 40", True, "T", 0.009, 100), 34.03
-    ),
-    "radial": Best(Setting("-i 12 -a 40", True, "T", 0.003, 100), 0, Setting("-i 12 -a 40", True, "T", 0.009, 100), 0),
+# From `--tune` with BART 0.8. The scores are of the spiral, the spokes as stored, and the spokes corrected.
+BART_SETTINGS = {
+    "spiral": Setting("-i 12 -a 40", True, "T", 0.003, 100),
+    "radial": Setting("-i 16 -a 40", True, "T", 0.003, 100),
+}
+BART_SCORES = {
+    "BART `pics -t`, tuned": (32.54, 0, 0),
+    "The same, samples put back": (34.03, 0, 0),
 }
 
 
 def our_coil_images(case: Case, method: str = "auto") -> np.ndarray:
-    """With no option, from the shots as they are stored. The maps are scaled so that the coils sum to the image."""
+    """With no option, from the shots as they are stored. The spiral's score needs only the magnitude."""
     result = reconstruct_noncartesian(*case.given, case.shape, method=method, extras=["maps"])
+    if case.name == "spiral":
+        return result.image[None]
     maps = result.extras["maps"][0]
     norm = np.linalg.norm(maps, axis=0)
-    if case.name == "spiral":  # Its score sees the magnitude alone, also where the maps end.
-        return result.image[None]
     return result.image * maps / np.where(norm > 0, norm, 1)
 
 
-def quality() -> None:
-    cases = [load(name) for name in BART_BEST]
-    print("| dB, higher is better | Spiral: PSNR | Radial: signal over prediction error |\n|---|---|---|")
-    print(f"| BART `pics -t`, tuned | {' | '.join(f'{best.score:.2f}' for best in BART_BEST.values())} |")
-    print(f"| The same, samples put back | {' | '.join(f'{best.refilled_score:.2f}' for best in BART_BEST.values())} |")
+def quality_rows() -> Iterator[list[str]]:
+    spiral, radial = load("spiral"), load("radial")
+    corrected = radial.corrected()
+    for label, scores in BART_SCORES.items():
+        yield [label, *(f"{score:.2f}" for score in scores)]
     for method in METHODS:
-        scores = (case.corrected().score(our_coil_images(case, method)) for case in cases)
-        print(f"| `{method}` | {' | '.join(f'{score:.2f}' for score in scores)} |", flush=True)
+        cardiac = our_coil_images(radial, method)
+        scores = spiral.score(our_coil_images(spiral, method)), radial.score(cardiac), corrected.score(cardiac)
+        yield [f"`{method}`", *(f"{score:.2f}" for score in scores)]
 
 
-def speed() -> None:
-    print("| Scan | Ours | BART, tuned | Our time | BART's time | Ratio | Our peak memory |\n|" + "---|" * 7)
-    for name, best in BART_BEST.items():
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            score, seconds, peak = pool.apply(_measure, (name,))
+def speed_rows() -> Iterator[list[str]]:
+    """BART is given the spokes with their delays corrected, which is not counted in its time but is in ours."""
+    for name, setting in BART_SETTINGS.items():
+        run = run_process(sys.executable, "-m", "benchmarks.noncartesian", "--time", name)
+        seconds, case = float(run.output.split()[-1]), load(name)
         with tempfile.TemporaryDirectory() as folder:
-            bart = Bart(load(name).corrected(), Path(folder))
-            theirs = _seconds(bart.find_maps, best.setting.centre) + _seconds(bart.solve, best.setting)
-            cells = [name, f"{score:.2f} dB", f"{bart.scores()[0]:.2f} dB", f"{seconds:.2f} s", f"{theirs:.1f} s"]
-        print(f"| {' | '.join(cells)} | {theirs / seconds:.1f} | {peak / 1e6:.0f} MB |", flush=True)
-
-
-def _measure(name: str) -> tuple[float, float, int]:
-    """In a fresh process: the score, the best of three warm runs, and the peak bytes before any scoring."""
-    case = load(name)
-    seconds = [_seconds(reconstruct_noncartesian, *case.given, case.shape) for _ in range(4)]
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return case.corrected().score(our_coil_images(case)), min(seconds[1:]), peak
-
-
-def _seconds(function: Callable[..., object], *arguments: object) -> float:
-    start = time.perf_counter()
-    function(*arguments)
-    return time.perf_counter() - start
+            bart = Bart(case.corrected(), Path(folder))
+            theirs = best_seconds(partial(bart.reconstruct, setting), repeats=1)
+            scores = case.corrected().score(our_coil_images(case)), bart.scores()[0]
+        cost = f"{seconds:.2f} s", f"{theirs:.1f} s", f"{theirs / seconds:.1f}", f"{run.peak / 1e6:.0f} MB"
+        yield [name, *(f"{score:.2f} dB" for score in scores), *cost]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--quality", action="store_true")
     parser.add_argument("--tune", action="store_true")
+    parser.add_argument("--time", choices=BART_SETTINGS, help="print our warm time on one scan")
     options = parser.parse_args()
-    if options.tune:
-        for name in BART_BEST:
+    if options.time:
+        case = load(options.time)
+        print(best_seconds(partial(reconstruct_noncartesian, *case.given, case.shape), repeats=4))
+    elif options.tune:
+        for case in (load("spiral"), load("radial"), load("radial").corrected()):
             with tempfile.TemporaryDirectory() as folder:
-                print(f"{name}: best is {tune(Bart(load(name).corrected(), Path(folder)))}")
+                print(f"Best: {tune(Bart(case, Path(folder)))}")
     elif options.quality:
-        quality()
+        print_table(["dB", "Spiral", "Radial, as stored", "Radial, delays corrected"], quality_rows())
     else:
-        speed()
+        print_table(["Scan", "Ours", "BART, tuned", "Our time", "BART's time", "Ratio", "Our memory"], speed_rows())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """BART's `pics -t` on a case, and the search for its best settings, which is scored against the answer."""
 
-import subprocess
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.noncartesian_cases import Case
+from benchmarks.peers import run_bart, write_cfl
 
 # How the centre of k-space is made Cartesian for `ecalib`: plain inversion, or `nlinv` with these options.
 CENTRES = ("nufft", "-i 12", "-i 18", "-i 12 -a 40", "-i 16 -a 40", "-i 12 -a 15")
@@ -38,11 +38,11 @@ class Bart:
         data, trajectory = case.given
         places = np.pad(trajectory * case.shape[::-1], ((0, 0), (0, 0), (0, 1)))
         near = (np.abs(places) < _CENTRE_SIZE / 2 - 0.5).all(axis=(0, 2))
-        self._write("kspace", data[..., None])
-        self._write("trajectory", places)
-        self._write("weights", np.sqrt(case.density[case.kept])[..., None])
-        self._write("near_kspace", data[:, :, near, None])
-        self._write("near_trajectory", places[:, near])
+        write_cfl(folder / "kspace", data[..., None])
+        write_cfl(folder / "trajectory", places)
+        write_cfl(folder / "weights", np.sqrt(case.density[case.kept])[..., None])
+        write_cfl(folder / "near_kspace", data[:, :, near, None])
+        write_cfl(folder / "near_trajectory", places[:, near])
 
     def find_maps(self, centre: str) -> None:
         if centre == "nufft":
@@ -57,6 +57,10 @@ class Bart:
     def solve(self, setting: Setting) -> None:
         self.run(f"{setting.pics} -t trajectory kspace maps image")
 
+    def reconstruct(self, setting: Setting) -> None:
+        self.find_maps(setting.centre)
+        self.solve(setting)
+
     def scores(self) -> tuple[float, float]:
         """Of the last image as it is, and with the acquired samples put back."""
         image, maps = (np.fromfile(self.folder / f"{name}.cfl", np.complex64) for name in ("image", "maps"))
@@ -66,12 +70,7 @@ class Bart:
         return self.case.score(coil_images), self.case.score(self.case.refilled(coil_images))
 
     def run(self, *commands: str) -> None:
-        for command in commands:
-            subprocess.run(["bart", *command.split()], cwd=self.folder, check=True, capture_output=True)
-
-    def _write(self, name: str, array: np.ndarray) -> None:
-        (self.folder / f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape[::-1]))}\n")
-        array.astype(np.complex64).tofile(self.folder / f"{name}.cfl")
+        run_bart(self.folder, *commands)
 
 
 def tune(bart: Bart) -> Setting:

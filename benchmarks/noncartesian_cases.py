@@ -7,7 +7,7 @@ import finufft
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.real_cases import DATA
+from benchmarks.harness import DATA
 from recon_core.noncartesian.delays import estimate_errors
 
 

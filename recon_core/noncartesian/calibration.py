@@ -15,10 +15,11 @@ from recon_core.whitening import Whitening
 
 _MOST_PARTITIONS = 16
 _MOST_CONTRASTS = 4
+_FEWEST_COILS = 8  # Weak coils still help to unfold shots, which are sparse in every direction.
 
 
 def calibrate_shots(shots: Shots, grid: tuple[int, ...], whitening: Whitening, **options: Any) -> Calibration:
-    """From the centre of the data themselves, for planes of size `grid`. `options` go to `find_calibration`."""
+    """From the centre of the data themselves, for planes of size `grid`. `options` are those of `find_calibration`."""
     depth = shots.samples.shape[2]
     chosen = np.unique(np.linspace(0, len(shots.samples) - 1, _MOST_CONTRASTS).round().astype(int))
     fit = CentreFit([shots.trajectory[contrast][shots.used(contrast)] for contrast in chosen], grid)
@@ -26,8 +27,11 @@ def calibrate_shots(shots: Shots, grid: tuple[int, ...], whitening: Whitening, *
     centres = [fit.central(i, shots.samples[c, :, middle][..., shots.used(c)]) for i, c in enumerate(chosen)]
 
     whitener = whitening.matrix[np.abs(whitening.matrix).any(axis=1)]
-    white = np.tensordot(whitener, centres[0], 1).reshape(len(whitener), -1)
-    components = coils.compression(white, 1.0, None)
+    white = np.tensordot(whitener, fit.evened(centres[0]), 1).reshape(len(whitener), -1)
+    count = kept = max(len(coils.compression(white, 1.0, None)), _FEWEST_COILS)
+    if options["virtual_coils"] is not None:
+        count, kept = options["virtual_coils"], len(white)
+    components = coils.compression(white, 1.0, kept)
     planes = [to_image(np.tensordot(components @ whitener, own, 1).astype(np.complex64), [1]) for own in centres]
     blocks = parallel.each(lambda z: fit.kspace([own[:, z] for own in planes]), range(planes[0].shape[1]))
     unmixing = np.linalg.pinv(whitener) @ components.conj().T
@@ -35,7 +39,7 @@ def calibrate_shots(shots: Shots, grid: tuple[int, ...], whitening: Whitening, *
 
     block, shape = (block[..., 0], grid) if depth == 1 else (block, (*grid, depth))
     counts = np.ones((len(block), *block.shape[2:]), bool)
-    return find_calibration(block, counts, shape, whitening, **options | {"map_sets": options["map_sets"] or 1})
+    return find_calibration(block, counts, shape, whitening, count, options["map_sets"] or 1, options["phase_anchor"])
 
 
 def supplied_calibration(

@@ -16,7 +16,7 @@ from recon_core.normal import NormalOperator
 
 _COARSE = 48  # Pixels along the longer side.
 _BLOCK = 24  # Samples along each side of the result.
-_STEPS, _DAMPING_DECAY, _INNER_STEPS = 11, 0.4, 16
+_STEPS, _DAMPING_DECAY, _INNER_STEPS = 12, 0.4, 18
 _DATA_NORM = 100  # Against a first image of ones and a first damping of 1.
 
 # Sensitivities are Fourier series over more than the field of view, since they do not wrap around.
@@ -49,6 +49,10 @@ class CentreFit:
     def central(self, contrast: int, samples: np.ndarray) -> np.ndarray:
         """The part of samples (..., point) that `kspace` takes."""
         return samples[..., self._near[contrast]]
+
+    def evened(self, samples: np.ndarray) -> np.ndarray:
+        """The first contrast's `central` samples, weighted so that the crowded middle does not outvote the rest."""
+        return samples * np.sqrt(self._weights[0] / self._weights[0].mean())
 
     def kspace(self, samples: Sequence[np.ndarray]) -> np.ndarray:
         """The block (contrast, coil, ky, kx), on the scale of the `central` samples (coil, point) of each contrast."""

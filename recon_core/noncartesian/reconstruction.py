@@ -16,6 +16,7 @@ from recon_core.gfactor import sampled_gfactor
 from recon_core.noncartesian.calibration import calibrate_shots, supplied_calibration
 from recon_core.noncartesian.encoding import NonCartesianEncoding, Sampling, samplings_of, weighted_problem
 from recon_core.noncartesian.nufft import require_finufft
+from recon_core.noncartesian.quiet import quiet_samples
 from recon_core.noncartesian.shots import Shots, checked_shape, checked_shots
 from recon_core.noncartesian.spokes import object_reach, widest_gap
 from recon_core.plane import Plane, Request, output_maps, solve_plane, summarise
@@ -77,8 +78,8 @@ def reconstruct_noncartesian(
     else:
         require_finufft()
         with parallel.working():
-            whitening = choose_whitening(noise, shots.quiet_samples(), shots.peak())
             shots = shots.without_delays() if gradient_delays else shots
+            whitening = choose_whitening(noise, quiet_samples(shots, shape), shots.peak())
             if maps is None and reference is None:
                 calibration = calibrate_shots(shots, _grid(shots, whitening, shape[-2:], region), whitening, **coils)
             else:
@@ -111,7 +112,7 @@ def _unfold(
     executor: Executor | None,
 ) -> Reconstruction:
     grid, depth = calibration.shape[:2], shots.samples.shape[2]
-    samplings = samplings_of(shots.trajectory, grid, shots.density)
+    samplings, gap = samplings_of(shots.trajectory, grid, shots.density), widest_gap(shots.trajectory[0])
     # Partitions that are missing bring no noise to the planes, and the unitary scale depends on the grid.
     gain = math.sqrt(depth / len(shots.partitions()))
     output = whitening.output @ calibration.unmixing / gain * math.sqrt(math.prod(shape[-2:]) / math.prod(grid))
@@ -119,7 +120,7 @@ def _unfold(
 
     def arguments(z: int) -> tuple[Any, ...]:
         samples = virtual[:, :, z].swapaxes(0, 1).reshape(virtual.shape[1], -1)
-        return samples, samplings, calibration.plane(z) if depth > 1 else calibration, output
+        return samples, samplings, calibration.plane(z) if depth > 1 else calibration, output, gap is not None
 
     def join(planes: list[np.ndarray]) -> np.ndarray:
         stack = np.stack([resize(plane, shape[-2:]) for plane in planes], axis=-3)
@@ -130,7 +131,7 @@ def _unfold(
     else:
         planes = solve_planes(_solve_slice, arguments, depth, request, executor)
     result = summarise(planes, join, request, calibration, whitening)
-    return replace(result, warnings=(*result.warnings, *_coverage_warnings(shots)))
+    return replace(result, warnings=(*result.warnings, *_coverage_warnings(gap)))
 
 
 def _solve_slice(
@@ -138,6 +139,7 @@ def _solve_slice(
     samplings: list[Sampling],
     calibration: Calibration,
     output: np.ndarray,
+    radial: bool,
     request: Request,
     seed: int,
 ) -> Plane:
@@ -145,7 +147,9 @@ def _solve_slice(
     maps = calibration.maps()
     encoding = NonCartesianEncoding(maps, samplings)
     problem, unit = weighted_problem(encoding, samples)
-    plane = solve_plane(problem, output * unit, request, seed, deviation=encoding.root_weights / np.float32(unit))
+    deviation = encoding.root_weights / np.float32(unit)
+    # Noise that is put back along spokes would draw streaks. Along other shots it restores fine texture.
+    plane = solve_plane(problem, output * unit, request, seed, deviation, restore_all=not radial)
     extras = dict(plane.extras)
     if "maps" in request.extras:
         extras["maps"] = output_maps(maps, output)
@@ -154,8 +158,7 @@ def _solve_slice(
     return replace(plane, extras=extras)
 
 
-def _coverage_warnings(shots: Shots) -> list[str]:
-    gap = widest_gap(shots.trajectory[0])
+def _coverage_warnings(gap: float | None) -> list[str]:
     if gap is not None and gap > math.radians(40):
         return [f"The spokes leave a gap of {math.degrees(gap):.0f} degrees, so the image is smeared across it."]
     return []

@@ -1,20 +1,16 @@
-"""The checked input of an off-grid reconstruction, and what can be read from it before any solving."""
+"""The checked input of an off-grid reconstruction."""
 
-import math
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from recon_core import noise
 from recon_core.errors import InputError
 from recon_core.inputs import finite
 from recon_core.noncartesian.delays import correct_spokes
-from recon_core.noncartesian.spokes import spread
 
 _EDGE = 0.65  # Beyond 0.5 by what a correction of gradient delays can add.
-_OUTER_SHARE, _MOST_OUTER, _FEWEST_QUIET = 0.1, 4096, 100
 
 
 @dataclass(frozen=True)
@@ -41,37 +37,6 @@ class Shots:
 
     def peak(self) -> float:
         return float(np.abs(self.samples[:, :, self.samples.shape[2] // 2]).max())
-
-    def quiet_samples(self) -> np.ndarray:
-        """(coil, sample) that hold noise and as little signal as can be found."""
-        outer, beyond = self._outer_samples(), self._beyond_the_object()
-        if beyond.shape[1] < _FEWEST_QUIET:
-            return outer
-        # Next to nothing out there means that the readouts were interpolated, or are free of noise.
-        return beyond if 0.05 * noise.level(outer) < noise.level(beyond) < 0.9 * noise.level(outer) else outer
-
-    def _beyond_the_object(self) -> np.ndarray:
-        """Frequencies of an oversampled readout that no tissue has, short of where the receiver's filter sets in."""
-        length = self.samples.shape[-1]
-        frequency = np.abs(np.fft.fftfreq(length))
-        band = (frequency > 0.3) & (frequency < 0.4)
-        whole = np.flatnonzero(self.used(0).all(axis=1))
-        whole = whole[spread(len(whole), _MOST_OUTER // max(band.sum(), 1) + 1)]
-        window = np.hanning(length + 2)[1:-1]
-        shots = self.samples[0, :, self.partitions()[0]][:, whole] * (window / np.linalg.norm(window))
-        return np.fft.fft(shots)[..., band].reshape(len(shots), -1)
-
-    def _outer_samples(self) -> np.ndarray:
-        """(coil, sample) from the edge of k-space, where there is least signal."""
-        partitions, chosen = self.partitions(), []
-        edges = np.unique(partitions[[0, -1]])
-        for contrast, (samples, places) in enumerate(zip(self.samples, self.trajectory, strict=True)):
-            used = self.used(contrast)
-            radius = np.where(used, np.linalg.norm(places, axis=-1), -1)
-            count = min(math.ceil(_OUTER_SHARE * used.sum()), max(_MOST_OUTER // len(self.samples), 256))
-            shot, sample = np.unravel_index(np.argsort(radius, axis=None, kind="stable")[-count:], radius.shape)
-            chosen += [samples[:, z, shot, sample] for z in edges]
-        return np.concatenate(chosen, axis=1).astype(np.complex128)
 
     def mixed(self, matrix: np.ndarray) -> "Shots":
         """In the coils given by `matrix`, (new coil, coil)."""

@@ -9,14 +9,14 @@ from recon_core import InputError, reconstruct, reconstruct_noncartesian
 from recon_core.fourier import resize, to_image
 from recon_core.metrics import relative_error
 from recon_core.sampling import make_mask, radial_trajectory, spiral_trajectory
-from recon_core.simulation import add_noise, coil_kspace, coil_maps, coil_samples, lopsided
+from recon_core.simulation import add_noise, coil_kspace, coil_maps, coil_samples, lopsided, shepp_logan
 
 SHAPE = (48, 48)
 SPOKES = radial_trajectory(21, 96, golden=True)
 
 
 def acquire(trajectory, shape=SHAPE, coils=6, phantom=None):
-    return add_noise(coil_samples(phantom or lopsided(), trajectory, shape, coils), 0.01)[0]
+    return add_noise(coil_samples(lopsided() if phantom is None else phantom, trajectory, shape, coils), 0.01)[0]
 
 
 def truth(shape=SHAPE, coils=6, phantom=None):
@@ -56,6 +56,14 @@ def test_noise_and_maps_are_estimated():
     assert not result.warnings
     agreement = np.abs(np.sum(result.extras["maps"][0] * coil_maps(6, SHAPE).conj(), axis=0))
     assert agreement[truth() > 0.3].min() > 0.99
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+@pytest.mark.parametrize("samples", [48, 96])
+def test_noise_is_found_under_a_signal_that_fills_kspace(samples, coils):
+    trajectory = radial_trajectory(40, samples)
+    data = acquire(trajectory, coils=coils, phantom=shepp_logan().image(SHAPE))
+    assert reconstruct_noncartesian(data, trajectory, SHAPE, iterations=1).noise == pytest.approx(0.01, rel=0.2)
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])

@@ -26,9 +26,23 @@ from pipelines.synthesis import Protocol, SimulatedScan
 from recon_core.fourier import to_image
 from recon_core.metrics import match_scale, psnr
 from recon_core.parallel import thread_count
+from recon_core.simulation import coil_maps, shepp_logan
 
 WEIGHTS = (0.001, 0.003, 0.01, 0.03)
 ITERATIONS = (15, 30, 60, 100)
+
+
+def make_scan(matrix: tuple[int, ...], coils: int) -> SimulatedScan:
+    """From the phantom's voxels: its analytic k-space would take minutes at this size."""
+    protocol = Protocol(matrix, coils, sampling="poisson", acceleration=6, noise=0.02)
+    return SimulatedScan(protocol, shepp_logan().image(matrix))
+
+
+def true_planes(scan: SimulatedScan, columns: np.ndarray) -> np.ndarray:
+    """(z, y, column) of the noiseless root sum of squares, in SNR units."""
+    coils = coil_maps(scan.protocol.coils, scan.protocol.matrix)[..., columns] * scan.source[0][..., columns]
+    whitener = np.sqrt(2) * np.linalg.inv(np.linalg.cholesky(scan.covariance))
+    return np.linalg.norm(np.tensordot(whitener, coils, 1), axis=0)
 
 
 def predicted_bytes(raw: Path) -> float:
@@ -86,7 +100,7 @@ def main() -> None:
     parser.add_argument("--planes", type=int, default=4, help="how many of them BART solves")
     options = parser.parse_args()
     matrix = tuple(options.matrix)
-    scan = SimulatedScan(Protocol(matrix, options.coils, sampling="poisson", acceleration=6, noise=0.02))
+    scan = make_scan(matrix, options.coils)
     # Spread over the object, where both have something to get right.
     columns = np.linspace(0.25 * matrix[2], 0.75 * matrix[2], options.planes).astype(int)
 
@@ -96,7 +110,7 @@ def main() -> None:
         SimulatedScan(Protocol((24, 32, 16), 4, sampling="poisson", acceleration=2)).write(raw)
         run_process(*SPARSETRON, "recon", raw, "-o", folder / "warm.npy")  # Compiles the kernels if need be.
         scan.write(raw)
-        truth = scan.truth(whitened=True)[0][..., columns]
+        truth = true_planes(scan, columns)
         predicted, ours = predicted_bytes(raw), run_process(*SPARSETRON, "recon", raw, "-o", output)
         quality = psnr(np.load(output).reshape(matrix)[..., columns], truth)
         peers = tuned_bart(write_planes(raw, columns, folder), truth, quality)

@@ -11,10 +11,13 @@ from recon_core.errors import InputError
 from recon_core.inputs import finite, kspace_and_counts
 from recon_core.masks import calibration_block, compact
 from recon_core.noise import outer_samples
+from recon_core.phase import COARSE, PhaseReference, find_reference
 from recon_core.whitening import Whitening, choose_whitening, given_whitening
 
 LARGEST_BLOCK = 32
 _SMALLEST_BLOCK = 4
+# Where the edge is pure noise, the null space of the centre shows at least this share of its level.
+_NULL_LEVEL = 0.6
 _SMALLEST_FOR_ESPIRIT = 8
 
 
@@ -28,7 +31,7 @@ class Calibration:
         unmixing: (coil, virtual coil), its inverse on the coils that were kept.
         block: The calibration data in virtual coils, (contrast, virtual coil, [kz,] ky, kx).
         centre: The index of zero frequency in `block`.
-        virtual_coil: The weights of the virtual coils whose sum defines zero phase.
+        phase: What zero phase means.
         source: "espirit", "low-resolution", "given" or "none".
         sets: Sets of maps. In a volume, None leaves the choice to each plane.
         lags: The ESPIRiT operator of a slice. A plane of a volume finds its own when asked for its maps.
@@ -40,7 +43,7 @@ class Calibration:
     unmixing: np.ndarray
     block: np.ndarray
     centre: tuple[int, ...]
-    virtual_coil: np.ndarray
+    phase: PhaseReference
     source: str
     sets: int | None = 1
     lags: np.ndarray | None = None
@@ -53,10 +56,11 @@ class Calibration:
         if self.source == "espirit" and len(self.shape) == 2:
             lags, sets = self._operator()
             seen = coils.presence(self.block, self.centre, self.shape)
-            return espirit.sensitivities(lags, self.shape, sets, self.virtual_coil, seen)
+            maps = espirit.sensitivities(lags, self.shape, sets, self.phase.weights, seen)
+            return maps if self.phase.field is None else self.phase.turn(maps)
         if len(self.mixing) == 1:
             return np.ones((1, 1, *self.shape), np.complex64)
-        return coils.ratio_maps(coils.smooth_images(self.block, self.centre, self.shape), self.virtual_coil)[None]
+        return self.phase.turn(coils.ratio_maps(coils.smooth_images(self.block, self.centre, self.shape)))
 
     def for_scan(self, coil_count: int, shape: tuple[int, ...], whitening: Whitening) -> "Calibration":
         """Checked against a scan, and scaled to its noise, which need not be that of the reference."""
@@ -75,7 +79,13 @@ class Calibration:
         if self.given is not None:
             return replace(self, shape=shape, given=np.moveaxis(self.given, 2 + axis, -1))
         centre = tuple(self.centre[index] for index in order)
-        return replace(self, shape=shape, block=np.moveaxis(self.block, 2 + axis, -1), centre=centre)
+        return replace(
+            self,
+            shape=shape,
+            block=np.moveaxis(self.block, 2 + axis, -1),
+            centre=centre,
+            phase=self.phase.with_last_axis(axis),
+        )
 
     def plane(self, x: int) -> "Calibration":
         """The calibration of the (z, y) plane at one position along the readout of a volume."""
@@ -86,7 +96,9 @@ class Calibration:
         window = np.cos(np.pi * frequencies / (2 * np.abs(frequencies).max(initial=0) + 2))
         waves = window * np.exp(2j * np.pi * frequencies * (x - self.shape[2] // 2) / self.shape[2])
         block = self.block @ (waves / np.linalg.norm(window)).astype(np.complex64)
-        return replace(self, shape=self.shape[:2], block=block, centre=self.centre[:2])
+        return replace(
+            self, shape=self.shape[:2], block=block, centre=self.centre[:2], phase=self.phase.plane(x, self.shape[2])
+        )
 
     def _operator(self) -> tuple[np.ndarray, int]:
         lags = espirit.convolution(self.block) if self.lags is None else self.lags
@@ -126,7 +138,18 @@ def measure_noise(kspace: np.ndarray, counts: np.ndarray, noise: Any) -> Whiteni
     """The whitening of one average of checked k-space."""
     middle = tuple(slice(max(size // 2 - 4, 0), size // 2 + 5) for size in kspace.shape[2:])
     peak = np.abs(np.where(counts[:, None][(..., *middle)] > 0, kspace[(..., *middle)], 0)).max()
-    return choose_whitening(noise, outer_samples(kspace, counts), float(peak))
+    whitening = choose_whitening(noise, outer_samples(kspace, counts), float(peak))
+    if noise is not None or kspace.shape[1] < 3:
+        return whitening
+
+    # At a high SNR even the edge of k-space is signal. Then what is null in the patches of the centre says more.
+    block = _central_block(kspace, counts)[0]
+    if min(block.shape[2:]) < _SMALLEST_FOR_ESPIRIT:
+        return whitening
+    white = np.moveaxis(np.tensordot(whitening.matrix, block[:1], (1, 1)), 0, 1)
+    share = espirit.noise_level(white) * np.sqrt(counts[(0, *(size // 2 for size in kspace.shape[2:]))] or 1)
+    factor = float(np.clip(share / _NULL_LEVEL, 0.02, 1))
+    return replace(whitening, matrix=whitening.matrix / factor, level=whitening.level * factor)
 
 
 def find_calibration(
@@ -165,13 +188,11 @@ def find_calibration(
     anchor = np.ones(kspace.shape[1]) if phase_anchor is None else finite("phase_anchor", phase_anchor)
     if anchor.shape != kspace.shape[1:2]:
         raise InputError(f"phase_anchor has the shape {anchor.shape}: it must have one value for each coil.")
-    coarse = coils.smooth_images(block[:1], centre, (16,) * len(shape))
-    virtual_coil = coils.virtual_coil(coarse, unmixing.conj().T @ anchor)
+    coarse = coils.smooth_images(block[0], centre, (COARSE,) * len(shape))
+    phase = find_reference(coarse, coils.smooth_noise(block[:1]), unmixing.conj().T @ anchor)
     source = "espirit" if to_unfold and smallest >= _SMALLEST_FOR_ESPIRIT else "low-resolution"
     source = "none" if len(mixing) == 1 else source
-    found = Calibration(
-        shape, mixing, unmixing, block, centre, virtual_coil, source, map_sets if source == "espirit" else 1
-    )
+    found = Calibration(shape, mixing, unmixing, block, centre, phase, source, map_sets if source == "espirit" else 1)
     if source != "espirit" or len(shape) == 3:
         return found
     lags, sets = found._operator()
@@ -197,7 +218,9 @@ def given_calibration(maps: Any, coil_count: int, shape: tuple[int, ...], whiten
         one *= np.divide(1, norm, out=np.zeros_like(norm), where=norm > 1e-6)
     nothing = np.zeros(0)
     unmixing = np.linalg.pinv(whitening.matrix)
-    return Calibration(shape, whitening.matrix, unmixing, nothing, (), nothing, "given", len(white), given=white)
+    return Calibration(
+        shape, whitening.matrix, unmixing, nothing, (), PhaseReference(nothing), "given", len(white), given=white
+    )
 
 
 def _check_counts(virtual_coils: int | None, map_sets: int | None) -> None:
@@ -212,7 +235,7 @@ def _central_block(kspace: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, 
     grid = kspace.shape[2:]
     near = tuple(slice(max(size // 2 - LARGEST_BLOCK, 0), size // 2 + LARGEST_BLOCK + 1) for size in grid)
     sampled = counts[(..., *near)] > 0
-    boxes = [calibration_block(one, (LARGEST_BLOCK,) * len(grid)) for one in sampled[: len(compact(counts))]]
+    boxes = [calibration_block(one, (LARGEST_BLOCK,) * len(grid)) for one in sampled[: len(compact(counts))][:4]]
     box = max(boxes, key=lambda box: (min(side.stop - side.start for side in box), sampled[0][box].size))
     complete = sampled[(..., *box)].reshape(len(sampled), -1).all(axis=1)
     centre = tuple(size // 2 - side.start for size, side in zip(sampled.shape[1:], box, strict=True))

@@ -9,7 +9,7 @@ import numpy as np
 
 from recon_core import parallel
 from recon_core.calibration import Calibration, find_calibration, given_calibration, measure_noise
-from recon_core.direct import combine_coils, direct_extras
+from recon_core.direct import reconstruct_directly
 from recon_core.encoding import cartesian_problem, typical_count
 from recon_core.errors import InputError
 from recon_core.fourier import to_image
@@ -92,13 +92,7 @@ def reconstruct(
         if to_unfold:
             result = _unfold(data, counts, calibration, whitening, request, executor)
         else:
-            image = combine_coils(data, counts, calibration, whitening, white=noise is not None)
-            found = direct_extras(image, counts, calibration, whitening, request)
-            source_name = calibration.source if calibration.source in ("given", "none") else "low-resolution"
-            result = Reconstruction(
-                image, "direct", whitening.level, whitening.source, coil_count, 1, source_name, 0, "direct",
-                warnings=whitening.warnings, extras={name: found[name] for name in request.extras},
-            )  # fmt: skip
+            result = reconstruct_directly(data, counts, calibration, whitening, request, white=noise is not None)
     return result if np.ndim(kspace) > 3 else result.only_contrast()
 
 

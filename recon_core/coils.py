@@ -1,9 +1,11 @@
-"""Coil arithmetic on calibration data: compression, low-resolution sensitivities, and a reference for the phase."""
+"""Coil arithmetic on calibration data: compression and low-resolution sensitivities."""
 
 import numpy as np
 
-LOSS = 1e-3
-PRESENT = 0.1
+# The share of the signal's energy that compression may drop.
+_LOSS = 1e-3
+# Below this share of the brightest pixel, a low-resolution image may show only its own ringing.
+_PRESENT = 0.1
 
 
 def compression(samples: np.ndarray, noise_variance: float, count: int | None) -> np.ndarray:
@@ -16,7 +18,7 @@ def compression(samples: np.ndarray, noise_variance: float, count: int | None) -
     if count is None:
         noise_edge = noise_variance * (1 + np.sqrt(len(samples) / samples.shape[1])) ** 2
         dropped = np.cumsum(np.maximum(energies - noise_edge, 0))
-        count = max(int(np.count_nonzero(dropped > LOSS * dropped[-1])), min(2, len(samples)))
+        count = max(int(np.count_nonzero(dropped > _LOSS * dropped[-1])), min(2, len(samples)))
     return vectors[:, ::-1][:, :count].conj().T
 
 
@@ -33,38 +35,18 @@ def smooth_images(block: np.ndarray, centre: tuple[int, ...], shape: tuple[int, 
 def presence(block: np.ndarray, centre: tuple[int, ...], shape: tuple[int, ...]) -> np.ndarray:
     """From 0 to 1, how plainly whitened calibration data (block, coil, ky, kx) show signal in each pixel (y, x)."""
     coarse = np.linalg.norm(smooth_images(block, centre, (48, 48)).reshape(-1, 48, 48), axis=0)
-    noise = np.sqrt(block.size * (3 / 8) ** 2)  # 3/8 is the mean square of a Hann window.
-    coarse = np.clip(coarse / max(2 * noise, PRESENT * coarse.max()) - 1, 0, 1)
+    coarse = np.clip(coarse / max(2 * smooth_noise(block), _PRESENT * coarse.max()) - 1, 0, 1)
     rows, columns = (np.rint((np.arange(size) - size // 2) * 48 / size + 24).astype(int) % 48 for size in shape)
     return coarse[rows][:, columns].astype(np.float32)
 
 
-def virtual_coil(images: np.ndarray, anchor: np.ndarray) -> np.ndarray:
-    """Unit weights v (coil,) such that vᴴ·coils sees the whole object, and so has a phase without poles.
-
-    It starts as the coil mode at the middle of the object, which is the uniform one, and then leans towards what it
-    sees least. `images` is (block, coil, ...) at low resolution. The overall phase makes vᴴ·anchor positive.
-    """
-    pixels = np.moveaxis(images, 1, 0).reshape(images.shape[1], len(images), -1).astype(np.complex128)
-    norms = np.linalg.norm(pixels, axis=0)
-    pixels /= np.maximum(norms, 0.2 * norms.max() + 1e-300)
-    presence = np.linalg.norm(pixels, axis=(0, 1)) ** 2 + 1e-300
-    places = np.indices(images.shape[2:]).reshape(images.ndim - 2, -1).T
-    distance = ((places - np.average(places, 0, presence)) ** 2).sum(axis=1)
-    nearness = np.exp(-2 * distance / (np.average(distance, 0, presence) + 1e-9))
-    central = (pixels * nearness).reshape(len(pixels), -1)
-    weights = np.linalg.eigh(central @ central.conj().T)[1][:, -1]
-
-    pixels = pixels.reshape(len(pixels), -1)
-    for _ in range(4):
-        seen = weights.conj() @ pixels
-        weights = pixels @ (seen.conj() / (np.abs(seen) + 0.05)) + 1e-12 * weights
-        weights /= np.linalg.norm(weights)
-    return weights * np.exp(1j * np.angle(np.vdot(weights, anchor)))
+def smooth_noise(block: np.ndarray) -> float:
+    """The norm, over blocks and coils, of unit noise in a pixel of `smooth_images`. A Hann window's mean square is 3/8."""
+    return float(np.sqrt(block.size * (3 / 8) ** (block.ndim - 2)))
 
 
-def ratio_maps(images: np.ndarray, virtual_coil: np.ndarray) -> np.ndarray:
-    """Unit-norm sensitivities (coil, ...) from smooth coil images (block, coil, ...), in the phase of `virtual_coil`."""
-    seen = np.tensordot(virtual_coil.conj().astype(np.complex64), images, (0, 1))
-    maps = (images * seen.conj()[:, None]).sum(axis=0)
-    return maps / (np.linalg.norm(maps, axis=0) + np.float32(1e-30))
+def ratio_maps(images: np.ndarray) -> np.ndarray:
+    """Unit-norm sensitivities (1, coil, ...) from smooth coil images (block, coil, ...), in no particular phase."""
+    overlaps = (images.conj() * images[0]).sum(axis=1, keepdims=True)
+    maps = (images * np.exp(1j * np.angle(overlaps))).sum(axis=0, keepdims=True)
+    return maps / (np.linalg.norm(maps, axis=1) + np.float32(1e-30))

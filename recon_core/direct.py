@@ -1,7 +1,5 @@
 """Fully sampled data need no solver: one inverse FFT for each coil, one coil at a time."""
 
-from collections.abc import Callable, Iterator
-
 import numpy as np
 
 from recon_core import parallel
@@ -9,56 +7,108 @@ from recon_core.calibration import Calibration
 from recon_core.coils import smooth_images
 from recon_core.fourier import to_image
 from recon_core.masks import compact
-from recon_core.parallel import Value
 from recon_core.plane import Request, output_maps, signal_to_noise, with_phase
+from recon_core.result import Reconstruction
 from recon_core.whitening import Whitening
 
 
-def combine_coils(
-    kspace: np.ndarray, counts: np.ndarray, calibration: Calibration, whitening: Whitening, white: bool
-) -> np.ndarray:
-    """The root sum of squares (contrast, [z,] y, x) of k-space (contrast, coil, [kz,] ky, kx), with a phase.
+def reconstruct_directly(
+    kspace: np.ndarray,
+    counts: np.ndarray,
+    calibration: Calibration,
+    whitening: Whitening,
+    request: Request,
+    white: bool,
+) -> Reconstruction:
+    """`reconstruct` for checked k-space without gaps. `white` says that the caller stated the noise."""
+    image, residual = _combine_coils(kspace, counts, calibration, whitening, white)
+    extras = _extras(image, counts, calibration, whitening, request)
+    return Reconstruction(
+        image=image,
+        method="direct",
+        noise=whitening.level,
+        noise_source=whitening.source,
+        coils=kspace.shape[1],
+        map_sets=1,
+        map_source=calibration.source if calibration.source in ("given", "none") else "low-resolution",
+        iterations=0,
+        stopped_by="direct",
+        residual=residual,
+        warnings=whitening.warnings,
+        extras={name: extras[name] for name in request.extras},
+    )
 
-    Where the noise is known to be `white`, what the other coil modes add to a pixel is left out unless it stands above
-    their noise. Otherwise many coils would raise a floor that SNR units must not have.
+
+def _combine_coils(
+    kspace: np.ndarray, counts: np.ndarray, calibration: Calibration, whitening: Whitening, white: bool
+) -> tuple[np.ndarray, float]:
+    """The root sum of squares (contrast, [z,] y, x) of k-space (contrast, coil, [kz,] ky, kx), and its residual.
+
+    The phase is that of the coil mode along the sensitivities, and the residual is the other modes over their noise.
+    Where the noise is known to be `white`, what they add to a pixel is left out unless it stands above that noise.
+    Otherwise many coils would raise a floor that SNR units must not have.
     """
     output = whitening.output / whitening.level
-    coils = np.flatnonzero(np.abs(output).any(axis=1))
-    image = np.empty((len(kspace), *kspace.shape[2:]), np.complex64)
-    for contrast, count, result in zip(kspace, counts, image, strict=True):
-        acquired = compact(count) > 0
+    others = np.count_nonzero(np.abs(output).any(axis=1)) - 1
+    image, residuals = np.empty((len(kspace), *kspace.shape[2:]), np.complex64), [0.0] * len(kspace)
+    if len(output) == 1 and calibration.given is None:
+        for index, contrast in enumerate(kspace):
+            image[index] = _coil_image(contrast, counts[index], whitening.output[0])
+        return image, 0.0
 
-        def coil_image(coil: int, contrast: np.ndarray = contrast, acquired: np.ndarray = acquired) -> np.ndarray:
-            mixed = np.zeros(contrast.shape[1:], np.complex64)
-            for source in np.flatnonzero(output[coil]):
-                values = contrast[source] if acquired.all() else np.where(acquired, contrast[source], 0)
-                mixed += values * np.complex64(output[coil, source])
-            return to_image(mixed, range(mixed.ndim))
-
-        if len(output) == 1 and calibration.given is None:
-            result[:] = coil_image(0) * np.float32(whitening.level)
-            continue
-        energy, map_energy = np.zeros((2, *result.shape), np.float32)
-        matched = np.zeros_like(result)
-        pairs = _in_turns(lambda coil: (coil_image(coil), _map(calibration, output, coil)), coils, result.ndim == 2)
-        for seen, sensitivity in pairs:
-            energy += np.abs(seen) ** 2
-            map_energy += np.abs(sensitivity) ** 2
-            matched += seen * sensitivity.conj()
-        matched /= np.sqrt(map_energy) + np.float32(1e-30)
+    turn = _turn_to_reference(calibration)
+    for index, (contrast, count) in enumerate(zip(kspace, counts, strict=True)):
+        energy, matched = _sums_over_coils(contrast, count, calibration, output)
+        rest, variance = energy - np.abs(matched) ** 2, _noise_variance(count)
+        residuals[index] = max(float(rest.mean(dtype=float)), 0) / (variance * others) if others else 0.0
         if white:
-            others, variance = len(coils) - 1, _noise_variance(count)
-            rest = energy - np.abs(matched) ** 2
-            energy -= np.where(
-                rest > variance * (others + 4 * np.sqrt(others) + 2), np.float32(variance * others), rest
-            )
-        if calibration.given is None:
-            matched *= smooth_images(_mixed_block(calibration, calibration.virtual_coil.conj()), *_grid(calibration))
-        result[:] = with_phase(np.sqrt(np.maximum(energy, 0)), matched) * np.float32(whitening.level)
-    return image
+            stands_out = rest > variance * (others + 4 * np.sqrt(others) + 2)
+            energy -= np.where(stands_out, np.float32(variance * others), rest)
+        image[index] = with_phase(np.sqrt(np.maximum(energy, 0)), matched * turn) * np.float32(whitening.level)
+    return image, float(np.sqrt(np.mean(residuals)))
 
 
-def direct_extras(
+def _coil_image(kspace: np.ndarray, count: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The image of a weighted sum of the coils of (coil, [kz,] ky, kx)."""
+    acquired, mixed = compact(count) > 0, np.zeros(kspace.shape[1:], np.complex64)
+    for coil in np.flatnonzero(weights):
+        mixed += (kspace[coil] if acquired.all() else np.where(acquired, kspace[coil], 0)) * np.complex64(weights[coil])
+    return to_image(mixed, range(mixed.ndim))
+
+
+def _sums_over_coils(
+    kspace: np.ndarray, count: np.ndarray, calibration: Calibration, output: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The energy of the coil images, and their projection on the unit sensitivities."""
+    energy, map_energy = np.zeros((2, *kspace.shape[1:]), np.float32)
+    matched = np.zeros(kspace.shape[1:], np.complex64)
+
+    def terms(weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        seen, sensitivity = _coil_image(kspace, count, weights), _map(calibration, weights)
+        return np.abs(seen) ** 2, np.abs(sensitivity) ** 2, seen * sensitivity.conj()
+
+    at_once = 2 * parallel.thread_count() if energy.ndim == 2 else 1  # A volume has no memory to spare.
+    for start in range(0, len(output), at_once):
+        for parts in parallel.each(terms, output[start : start + at_once]):
+            for total, part in zip((energy, map_energy, matched), parts, strict=True):
+                total += part
+    return energy, matched / (np.sqrt(map_energy) + np.float32(1e-30))
+
+
+def _turn_to_reference(calibration: Calibration) -> np.ndarray:
+    """What restores the object's smooth phase, which a projection on smooth coil images has taken out."""
+    if calibration.given is not None:
+        return np.ones((), np.complex64)
+    block, reference, grid = calibration.block[0], calibration.phase, (calibration.centre, calibration.shape)
+    if reference.field is None:
+        return smooth_images(np.tensordot(reference.weights.conj().astype(np.complex64), block, 1), *grid)
+    turn = np.zeros(calibration.shape, np.complex64)
+    for coil, samples in enumerate(block):
+        turn += smooth_images(samples, *grid) * reference.of_coil(coil, calibration.shape).conj()
+    return turn
+
+
+def _extras(
     image: np.ndarray, counts: np.ndarray, calibration: Calibration, whitening: Whitening, request: Request
 ) -> dict[str, np.ndarray]:
     """The extras of a fully sampled image, where g is 1 and the noise follows from the maps in closed form."""
@@ -70,7 +120,7 @@ def direct_extras(
         # A pixel's noise is that of the coil mode along its sensitivities.
         colouring = (output @ np.linalg.pinv(whitening.matrix)).conj().T @ output
         coloured, plain = (
-            sum(np.abs(_map(calibration, matrix, coil)) ** 2 for coil in range(len(matrix))) + np.float32(1e-30)
+            sum(np.abs(_map(calibration, weights)) ** 2 for weights in matrix) + np.float32(1e-30)
             for matrix in (colouring, output)
         )
         shares = np.reshape([_noise_variance(count) / 2 for count in counts], (-1,) + (1,) * (image.ndim - 1))
@@ -85,24 +135,9 @@ def _noise_variance(count: np.ndarray) -> float:
     return float((1 / values[values > 0].astype(np.float32)).sum(dtype=float) / values.size)
 
 
-def _map(calibration: Calibration, output: np.ndarray, coil: int) -> np.ndarray:
-    """The sensitivity of one output coil, up to a factor in each pixel that all coils share."""
-    weights = output[coil] @ calibration.unmixing
+def _map(calibration: Calibration, weights: np.ndarray) -> np.ndarray:
+    """The sensitivity of a weighted sum of the coils, up to a factor in each pixel that all coils share."""
+    virtual = (weights @ calibration.unmixing).astype(np.complex64)
     if calibration.given is not None:
-        return np.tensordot(weights.astype(np.complex64), calibration.given[0], 1)
-    return smooth_images(_mixed_block(calibration, weights), *_grid(calibration))
-
-
-def _mixed_block(calibration: Calibration, weights: np.ndarray) -> np.ndarray:
-    return np.tensordot(weights.astype(np.complex64), calibration.block[0], 1)
-
-
-def _grid(calibration: Calibration) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    return calibration.centre, calibration.shape
-
-
-def _in_turns(function: Callable[[int], Value], coils: np.ndarray, small: bool) -> Iterator[Value]:
-    """`function` of each coil in order. Small images are made a few at a time; a volume has no memory to spare."""
-    turn = 2 * parallel.thread_count() if small else 1
-    for start in range(0, len(coils), turn):
-        yield from parallel.each(function, coils[start : start + turn])
+        return np.tensordot(virtual, calibration.given[0], 1)
+    return smooth_images(np.tensordot(virtual, calibration.block[0], 1), calibration.centre, calibration.shape)

@@ -28,20 +28,19 @@ from recon_core.simd import (
 )
 from recon_core.tiles import STEP, from_tiles
 
-KERNEL = 6
-TAPS = 300
-THRESHOLD = 0.02
-NOISE_MARGIN = 1.0
-FADE = (0.8, 0.9)
-FOLD = 0.95
-FOLD_SHARE = 0.02
-ROUNDS = 2
+# Many coils need fewer taps each, and the decomposition costs the cube of their product.
+_WIDEST_KERNEL, _NARROWEST_KERNEL, _MOST_TAPS = 6, 4, 300
+_SINGULAR_SHARE = 0.02
+_FADE = (0.85, 0.95)
+_FOLD_EIGENVALUE, _FOLD_SHARE = 0.95, 0.02
+# Subspace iterations for each row of pixels, which starts from the row above.
+_ROUNDS = 1
 
 
 def convolution(blocks: np.ndarray) -> np.ndarray:
     """The ESPIRiT operator (coil, coil, 2 ky - 1, 2 kx - 1) from whitened calibration data (block, coil, ky, kx)."""
     coils = blocks.shape[1]
-    widest = max(4, min(KERNEL, int(np.sqrt(TAPS / coils))))
+    widest = max(_NARROWEST_KERNEL, min(_WIDEST_KERNEL, int(np.sqrt(_MOST_TAPS / coils))))
     height, width = (min(widest, (size + 1) // 2) for size in blocks.shape[2:])
     patches = _patches(blocks, (height, width))
     kept = _signal_space(patches)
@@ -54,11 +53,19 @@ def convolution(blocks: np.ndarray) -> np.ndarray:
 
 def noise_level(blocks: np.ndarray) -> float:
     """The noise deviation in calibration data (block, coil, [kz,] ky, kx), from the part of its patches that is null."""
-    patches = _patches(blocks[:1].astype(np.complex128), tuple(min(3, size) for size in blocks.shape[2:]))
-    if not patches.size:
+    block = blocks[:1].astype(np.complex128)
+    if not block.size:
         return 0.0
-    values = scipy.linalg.svdvals(patches[:: max(len(patches) // 2000, 1)])
-    return float(np.quantile(values, 0.3) / np.sqrt(max(min(len(patches), 2000), patches.shape[1])))
+    # The strongest few coil modes leave enough of a null space, and none of them is dead.
+    flat = block[0].reshape(block.shape[1], -1)
+    energies, modes = np.linalg.eigh(flat @ flat.conj().T)
+    strongest = modes[:, energies > 1e-12 * energies[-1]][:, -8:]
+    patches = _patches(
+        np.tensordot(strongest.conj(), block[0], (0, 0))[None], tuple(min(3, size) for size in block.shape[2:])
+    )
+    patches = patches[:: len(patches) // 2000 + 1]
+    values = np.linalg.eigvalsh(patches.conj().T @ patches)[-min(patches.shape) :]
+    return float(np.sqrt(max(np.quantile(values, 0.3), 0) / max(patches.shape)))
 
 
 def _patches(blocks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -70,14 +77,15 @@ def _patches(blocks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def _signal_space(patches: np.ndarray) -> np.ndarray:
     """The singular vectors (position x coil, vector) that stand above both the noise and a share of the largest."""
     values, vectors = scipy.linalg.eigh(scipy.linalg.blas.cherk(1, patches.T), lower=False, driver="evd")
-    noise_edge = NOISE_MARGIN * (np.sqrt(patches.shape[0]) + np.sqrt(patches.shape[1])) ** 2
-    return vectors[:, values > np.clip(noise_edge, THRESHOLD**2 * values[-1], 0.25 * values[-1])]
+    noise_edge = (np.sqrt(patches.shape[0]) + np.sqrt(patches.shape[1])) ** 2
+    return vectors[:, values > np.clip(noise_edge, _SINGULAR_SHARE**2 * values[-1], 0.25 * values[-1])]
 
 
 def folds_over(lags: np.ndarray) -> bool:
     """Whether a second eigenvalue reaches 1 in part of the image, as where anatomy wraps around."""
     return bool(
-        np.mean(_eigenvectors(lags, (32, 32), 1, np.ones(len(lags)), np.zeros((32, 32)), 4)[1][1] > FOLD) > FOLD_SHARE
+        np.mean(_eigenvectors(lags, (32, 32), 1, np.ones(len(lags)), np.zeros((32, 32)), 4)[1][1] > _FOLD_EIGENVALUE)
+        > _FOLD_SHARE
     )
 
 
@@ -88,7 +96,7 @@ def sensitivities(
 
     The first set never fades below `presence` (y, x), so that a poor eigenvalue cannot erase anatomy.
     """
-    return from_tiles(_eigenvectors(lags, shape, sets, virtual_coil, presence, ROUNDS)[0], shape[1])
+    return from_tiles(_eigenvectors(lags, shape, sets, virtual_coil, presence, _ROUNDS)[0], shape[1])
 
 
 def _eigenvectors(
@@ -112,7 +120,7 @@ def _eigenvectors(
     phase = virtual_coil.astype(np.complex64)
     least = np.zeros((height, tiles * LANES), np.float32)
     least[:, :width] = presence
-    parallel.split(_march, tiles, rows, waves, phase, least, *FADE, rounds, maps, values)
+    parallel.split(_march, tiles, rows, waves, phase, least, *_FADE, rounds, maps, values)
     return maps, values
 
 

@@ -53,6 +53,13 @@ def cost(length: int) -> float:
 
 
 @lru_cache(maxsize=64)
+def convolution_length(period: int, size: int) -> int:
+    """The cheapest FFT length for convolving `size` values with a response of that `period`."""
+    padded = min(range(2 * size - 1, 2 * size + size // 4 + 8), key=cost)
+    return period if cost(period) <= 1.2 * cost(padded) else padded
+
+
+@lru_cache(maxsize=64)
 def schedule(length: int) -> Schedule:
     """Plan a length whose prime factors are at most `LARGEST_RADIX`."""
     passes, twiddles = [], [np.zeros(0)]

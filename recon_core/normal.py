@@ -11,7 +11,7 @@ import scipy.fft
 
 from recon_core import parallel
 from recon_core.jit import kernel, part
-from recon_core.lane_fft import Schedule, cost, line_size, schedule, transform
+from recon_core.lane_fft import Schedule, convolution_length, line_size, schedule, transform
 from recon_core.simd import LANES, aligned_zeros, complex_lanes, conjugate, load, load_planar, store, transpose
 from recon_core.tiles import STEP, read_tile, to_tiles, write_tile
 from recon_core.vectors import combine
@@ -88,8 +88,8 @@ class NormalOperator:
 def _on_fast_grid(spectrum: np.ndarray, axis: int, size: int) -> np.ndarray:
     """The uncentred spectrum of the same convolution of `size` pixels, on the cheapest grid along `axis`."""
     length = spectrum.shape[axis]
-    best = min([length, *range(2 * size - 1, 2 * size + size // 4 + 8)], key=cost)
-    if cost(length) <= 1.2 * cost(best):
+    best = convolution_length(length, size)
+    if best == length:
         return spectrum
     lags = np.arange(1 - size, size)
     response = np.moveaxis(scipy.fft.ifft(spectrum, axis=axis), axis, -1)

@@ -10,6 +10,7 @@ import numpy as np
 from recon_core import parallel
 from recon_core.calibration import Calibration
 from recon_core.errors import InputError, unknown_name
+from recon_core.fit import Fit, central_energies
 from recon_core.problem import Encoding, Problem
 from recon_core.result import Reconstruction
 from recon_core.solver import Plan, solve
@@ -17,7 +18,7 @@ from recon_core.whitening import Whitening
 
 EXTRAS = ("maps", "gfactor", "noise", "snr")
 # Replicas add this share of the noise: enough to probe the denoiser's gains, too little to change them.
-PROBE = 0.3
+_PROBE = 0.3
 
 
 class CoilEncoding(Encoding, Protocol):
@@ -42,37 +43,6 @@ class Request:
                 raise unknown_name("extra", name, EXTRAS)
         if not (isinstance(self.replicas, Integral) and self.replicas >= 2):
             raise InputError(f"replicas = {self.replicas!r}: it must be a whole number, 2 or more.")
-
-
-@dataclass(frozen=True)
-class Fit:
-    """Energies that add up over planes: of the data, of data minus model, and what the noise alone would give."""
-
-    data: float
-    misfit: float
-    noise: float
-
-    def __add__(self, other: "Fit") -> "Fit":
-        return Fit(self.data + other.data, self.misfit + other.misfit, self.noise + other.noise)
-
-    @property
-    def residual(self) -> float:
-        """The root mean square of data minus model, over that of the noise."""
-        return float(np.sqrt(self.misfit / self.noise))
-
-    @property
-    def unexplained(self) -> float:
-        """The share of the signal's amplitude that the model misses."""
-        return float(np.sqrt(max(self.misfit - self.noise, 0) / max(self.data, 1e-300)))
-
-    def warnings(self) -> tuple[str, ...]:
-        """Both bounds must be passed, since at a high SNR a harmless error of the maps is many times the noise."""
-        if self.residual < 1.2 or self.unexplained < 0.08:
-            return ()
-        return (
-            f"The model does not fit the data: it misses {self.unexplained:.0%} of the signal, and the residual is "
-            f"{self.residual:.1f} times the noise. Suspect motion or wrong coil maps, and distrust the image.",
-        )
 
 
 @dataclass(frozen=True)
@@ -115,10 +85,10 @@ def solve_plane(
     magnitude, unit = np.abs(plane.image), np.abs(output).max()
     variance = np.zeros(magnitude.shape)
     for replica in range(request.replicas):
-        added = white_noise(problem.samples.shape, (seed, replica)) * np.float32(PROBE * deviation)
+        added = white_noise(problem.samples.shape, (seed, replica)) * np.float32(_PROBE * deviation)
         other = _solved(replace(problem, samples=problem.samples + added), output, plan, floor)
         variance += ((np.abs(other.image) - magnitude) / unit) ** 2
-    noise = (np.sqrt(variance / request.replicas) * unit / PROBE).astype(np.float32)
+    noise = (np.sqrt(variance / request.replicas) * unit / _PROBE).astype(np.float32)
     return replace(plane, extras={"noise": noise, "snr": signal_to_noise(magnitude, noise)})
 
 
@@ -180,9 +150,8 @@ def _solved(problem: Problem, output: np.ndarray, plan: Plan, floor: np.ndarray 
     misfit = encoding.forward(outcome.image)
     np.subtract(problem.samples, misfit, out=misfit)
     energies = _energies(misfit)
-    fit = Fit(
-        float(_energies(problem.samples).sum(dtype=float)), float(energies.sum(dtype=float)), problem.noise_energy
-    )
+    data = float(_energies(problem.samples).sum(dtype=float))
+    fit = Fit(data, float(energies.sum(dtype=float)), problem.noise_energy, *central_energies(outcome.image))
 
     # What the model missed goes back in wherever it stands above the noise, so that wrong maps hide no anatomy.
     reach = 32 // len(misfit)

@@ -38,7 +38,7 @@ def norm_and_distance(image: np.ndarray, other: np.ndarray) -> tuple[float, floa
 
 
 def _floats(image: np.ndarray) -> np.ndarray:
-    return np.require(image, np.complex64, "CW").reshape(-1).view(np.float32)
+    return np.ascontiguousarray(image, np.complex64).reshape(-1).view(np.float32)
 
 
 @kernel

@@ -13,7 +13,8 @@ from recon_core.inputs import finite
 _DISAGREEMENT = 2.0
 # Below this share of the strongest sample, rounding is the noise.
 _PRECISION = 1e-7
-SHRINK = 0.1
+# The edge of k-space holds some signal too, so its covariance is pulled this far towards the identity.
+_SHRINKAGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,10 @@ def choose_whitening(noise: Any, outer: np.ndarray, peak: float) -> Whitening:
     if noise is None:
         level = max(receiver.level(outer), _PRECISION * peak) or 1.0
         matrix = identity
-        if len(outer) > 1 and outer.shape[1] > 8 * len(outer) and SHRINK < 1:
+        if len(outer) > 1 and outer.shape[1] > 8 * len(outer):
             seen = receiver.quiet_covariance(outer / level)
             seen *= len(outer) / max(np.trace(seen).real, 1e-300)
-            matrix = receiver.whitener((1 - SHRINK) * seen + SHRINK * identity)
+            matrix = receiver.whitener((1 - _SHRINKAGE) * seen + _SHRINKAGE * identity)
             matrix /= receiver.level(matrix @ outer / level) or 1.0
         return Whitening(matrix / level, identity, level, "data")
 

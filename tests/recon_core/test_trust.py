@@ -37,7 +37,7 @@ def test_the_gfactor_is_the_noise_gain_of_least_squares(pattern):
     np.testing.assert_allclose(result.extras["gfactor"], truth, rtol=0.05 if pattern == "regular" else 0.15)
 
 
-@pytest.mark.parametrize(("method", "acceleration"), [("auto", 3), ("sense", 3), ("auto", 1)])
+@pytest.mark.parametrize(("method", "acceleration"), [("auto", 3), ("sense", 5), ("auto", 1)])
 def test_the_noise_map_is_that_of_repeated_scans(clean, method, acceleration):
     covariance, mask = noise_covariance(8, 0.03), make_mask("regular", SHAPE, acceleration, 16, 0)
     options = {"method": method, "noise": covariance}
@@ -47,8 +47,10 @@ def test_the_noise_map_is_that_of_repeated_scans(clean, method, acceleration):
     result = reconstruct(add_noise(clean, covariance, 99), mask, extras=["noise", "snr"], replicas=40, **options)
     noise = result.extras["noise"][bright(clean)]
     assert np.sqrt(np.mean(noise**2)) == pytest.approx(np.sqrt(np.mean(truth**2)), rel=0.1)
-    if acceleration > 1:
+    if (method, acceleration) == ("auto", 3):
         assert np.corrcoef(noise, truth)[0, 1] > 0.5
+    else:  # A linear method's map differs from the truth by sampling error alone.
+        assert np.log(noise / truth).std() < 1.2 * np.sqrt(1 / 120 + 1 / 80)
     np.testing.assert_allclose(result.extras["snr"] * result.extras["noise"], np.abs(result.image), atol=1e-3)
 
 
@@ -63,4 +65,4 @@ def test_the_warning_fires_when_the_model_does_not_fit(fault, noise):
     given = np.roll(maps, 12, axis=2) if fault == "maps" else None
     result = reconstruct(add_noise(kspace, noise, seed=0), make_mask("regular", shape, 2, 24, 0), maps=given)
     assert any("does not fit" in warning for warning in result.warnings) == (fault is not None)
-    assert (result.residual > 1.1) == (fault is not None)
+    assert fault or 0.5 < result.residual < 1

@@ -111,7 +111,10 @@ def _open(path: str, stack: ExitStack, warn: Callable[[str], None]) -> Source:
 
 def _buffered(raw: io.FileIO, stack: ExitStack) -> io.BufferedReader:
     """Only the raw file is ever closed: the chain's intake thread may hold the buffer's lock, waiting on a pipe."""
-    return io.BufferedReader(stack.enter_context(raw))
+    buffered = io.BufferedReader(raw)
+    stack.callback(lambda kept: None, buffered)  # Collected before the raw file is closed, it would warn.
+    stack.enter_context(raw)
+    return buffered
 
 
 def _copy_of_pipe(pipe: Any, stack: ExitStack) -> Any:

@@ -1,6 +1,5 @@
 """What a folder run does, skips and refuses. Threads stand in for its processes; tests/system has the real ones."""
 
-import os
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +11,7 @@ import pipelines.batch
 from pipelines.batch.ledger import NAME
 from pipelines.replay import replay
 from pipelines.writers.staging import draft_prefix
+from tests.support.cluster import names_in
 from tests.support.files import pixels_of, run, small_scan, stream_bytes
 
 
@@ -46,7 +46,7 @@ def test_each_scan_gets_the_output_that_it_would_get_alone(capsys, archive, tmp_
     outcome = recon(capsys)
     assert (outcome.code, outcome.done) == (0, ["a.h5", "b.h5", "stream"])
     assert "[3/3]" in outcome.err and "3 scans" in outcome.out and "1 folder inside" in outcome.out
-    assert sorted(os.listdir("out")) == [NAME, "a.h5", "b.h5", "stream.h5"]
+    assert names_in("out") == [NAME, "a.h5", "b.h5", "stream.h5"]
     for name in ("a.h5", "b.h5", "stream"):
         replay(archive / name, "alone.h5")
         assert np.array_equal(pixels_of("alone.h5"), pixels_of((tmp_path / "out" / name).with_suffix(".h5")))
@@ -60,7 +60,7 @@ def test_a_broken_file_is_named_and_tried_again_while_the_others_are_done_once(c
     assert (outcome.code, outcome.done) == (1, ["b.h5"])
     assert "a.h5: FAILED. Cannot read" in outcome.err
     assert outcome.err.splitlines()[-1] == "Error: 2 of 3 scans failed: a.h5, gone .h5."
-    assert sorted(os.listdir("out")) == [NAME, "b.h5"]
+    assert names_in("out") == [NAME, "b.h5"]
 
     (archive / "a.h5").write_bytes(whole)
     (archive / "gone\n.h5").unlink()
@@ -158,4 +158,4 @@ def test_a_run_that_cannot_work_is_one_error_and_writes_nothing(capsys, monkeypa
     monkeypatch.setitem(sys.modules, "distributed", None)
     outcome = run(capsys, "recon", *arguments.split())
     assert outcome.code == 1 and message in outcome.err and outcome.err.count("\n") == 1
-    assert os.listdir() == ["in"]
+    assert names_in(".") == ["in"]

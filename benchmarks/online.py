@@ -20,6 +20,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from benchmarks.harness import SPARSETRON, print_table
 from gadgets.mrd import wire
 from gadgets.mrd.messages import Flag, Image
 from pipelines.online.request import ENTRY_MODULE
@@ -36,7 +37,7 @@ Row = tuple[str, str, str, bool]  # What, the measurement, the target, and wheth
 def server(folder: Path) -> Iterator[tuple[int, psutil.Process]]:
     log = folder / "serve.log"
     with log.open("w") as file:
-        command = [sys.executable, "-m", "pipelines.cli", "serve", "--port", "0", "--noise-dir", str(folder)]
+        command = [*SPARSETRON, "serve", "--port", "0", "--noise-dir", str(folder)]
         process = subprocess.Popen(command, stderr=file)
     try:
         while not (found := re.search(r"Listening on \S+:(\d+)", log.read_text())):
@@ -111,16 +112,18 @@ def intake(folder: Path) -> list[Row]:
     scan = SimulatedScan(replace(SCANNER, slices=1))
     readouts = list(scan.acquisitions())
     noise = [readout for readout in readouts if readout.head.flags & Flag.NOISE]
-    sent = 0
+    # Encoded once, with the counter patched in place, so that the sender leaves the cores to the server.
+    lines = [replace(readout, head=readout.head._replace(flags=0)) for readout in readouts[len(noise) :]]
+    block = np.stack([np.frombuffer(wire.encode(line), np.uint16) for line in lines])
+    marked = np.frombuffer(wire.encode(replace(lines[0], head=lines[0].head._replace(average=1))), np.uint16)
+    (counter,) = np.flatnonzero(marked != block[0])
+    sent = averages * block.nbytes
 
     def parts() -> Iterator[bytes]:
-        nonlocal sent
         yield opening(SimulatedScan(replace(scan.protocol, averages=averages))) + b"".join(map(wire.encode, noise))
         for average in range(averages):
-            for readout in readouts[len(noise) :]:
-                line = wire.encode(replace(readout, head=readout.head._replace(average=average, flags=0)))
-                sent += len(line)
-                yield line
+            block[:, counter] = average
+            yield block.tobytes()
         yield CLOSE
 
     with server(folder) as (port, process):
@@ -135,12 +138,14 @@ def intake(folder: Path) -> list[Row]:
 def start(folder: Path) -> list[Row]:
     scan = SimulatedScan(Protocol(matrix=(64, 64), coils=4, sampling="regular", acceleration=2))
     stream = whole(scan, wire.ConfigText("<configuration/>"))
+    # An installation has its bytecode compiled, and so must a checkout that is compared with installed packages.
+    environment = os.environ | {"SPARSETRON_NOISE_DIR": str(folder), "PYTHONDONTWRITEBYTECODE": ""}
 
     def execute() -> float:
         with socket.create_server(("127.0.0.1", 0)) as listener:
             listener.settimeout(120)
             command = [sys.executable, "-m", "gadgetron", str(listener.getsockname()[1]), ENTRY_MODULE, "reconstruct"]
-            environment, started = os.environ | {"SPARSETRON_NOISE_DIR": str(folder)}, time.perf_counter()
+            started = time.perf_counter()
             process = subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL)
             with process, listener.accept()[0] as connection:
                 connection.sendall(stream)
@@ -185,14 +190,13 @@ def soak(folder: Path) -> list[Row]:
     ]
 
 
-def main() -> None:
+def rows(names: list[str]) -> Iterator[tuple[str, ...]]:
     parts = {part.__name__: part for part in (latency, intake, start, soak)}
-    print("| Online | Measured | Target | Met |\n|---|---|---|---|")
-    for name in sys.argv[1:] or parts:
+    for name in names or parts:
         with tempfile.TemporaryDirectory() as folder:
             for what, measured, target, met in parts[name](Path(folder)):
-                print(f"| {what} | {measured} | {target} | {'yes' if met else 'NO'} |", flush=True)
+                yield what, measured, target, "yes" if met else "NO"
 
 
 if __name__ == "__main__":
-    main()
+    print_table(["Online", "Measured", "Target", "Met"], rows(sys.argv[1:]))

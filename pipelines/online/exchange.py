@@ -61,6 +61,11 @@ class Exchange:
         self._lock = threading.Lock()
         self._receiver = threading.Thread()
 
+    @property
+    def receiving(self) -> bool:
+        """Whether more may yet arrive."""
+        return self._receiver.is_alive()
+
     def start(self, received: Sequence[object] = ()) -> None:
         """Begin to receive. `received` are the messages that someone else has already taken from the socket."""
         self._receiver = start_thread("receive", lambda: self._receive_all(received))

@@ -5,6 +5,7 @@ package reports no errors and spins when the stream is cut. Our modules are impo
 import that failed at the top would end the scan with no images and no word.
 """
 
+import gc
 import socket
 import struct
 import traceback
@@ -12,6 +13,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gadgets.scan import Scan
     from pipelines.online.session import Session
 
 
@@ -19,6 +21,7 @@ def reconstruct(connection: Any) -> None:
     """Serve the scan on a `gadgetron.external.Connection`."""
     link = connection.socket.socket
     connection.socket.close = link.close  # We send the close ourselves, in its turn.
+    gc.set_threshold(100_000)  # Imports make many objects and no garbage, and every scan waits for them.
     try:
         session = _session(link, connection.raw_bytes.config, connection.raw_bytes.header)
     except Exception as error:
@@ -34,13 +37,18 @@ def _session(link: socket.socket, config: bytes, header: bytes) -> "Session":
     from pipelines.online.logs import configure_logging
     from pipelines.online.options import read_options
     from pipelines.online.session import Session
-    from pipelines.online.warmup import load_kernels
 
     options = read_options()
     configure_logging(options.log_format == "json")
     site = options.site({"peer": "gadgetron"})
     received = [wire.ConfigText(config.rstrip(b"\0").decode(errors="replace")), wire.HeaderText(header.rstrip(b"\0"))]
-    return Session(link, site, received=received, prepare=load_kernels)
+    return Session(link, site, received=received, prepare=_load_kernels)
+
+
+def _load_kernels(scan: "Scan") -> None:
+    from pipelines.online.warmup import load_kernels
+
+    load_kernels(scan)
 
 
 def _refuse(link: socket.socket, reason: str) -> None:

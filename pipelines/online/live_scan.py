@@ -98,7 +98,13 @@ class LiveScan:
                 yield message
                 # Only now, since the chain refuses at once a scan that could never fit.
                 self._reserve(scan)
-                if first and self.coils and self._prepare and opening.pipeline.stages is None:
+                if (
+                    first
+                    and self.coils
+                    and self._prepare
+                    and opening.pipeline.stages is None
+                    and self._exchange.receiving
+                ):
                     self._prepare(scan)
             arrival = self._next()
 

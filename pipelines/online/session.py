@@ -27,7 +27,7 @@ class Session:
     Args:
         received: Messages that were already taken from the socket.
         refusal: Turn the peer away with this, as soon as its dialect is known.
-        prepare: Called before the first imaging readout goes into the whole chain.
+        prepare: Called at the first imaging readout of the whole chain, if the rest of the scan is still to come.
 
     Attributes:
         over: The scan has been accounted for, and only the goodbye is left.

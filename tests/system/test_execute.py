@@ -82,6 +82,16 @@ def test_captured_bytes_give_the_pixels_of_serve_and_recon(shared_data, tmp_path
     np.testing.assert_array_equal(reply.pixels, stored_pixels(tmp_path / "out.h5"))
 
 
+def test_an_image_leaves_while_the_scan_is_still_open(tmp_path):
+    scan = small_scan()
+    with started_gadget(tmp_path) as peer:
+        peer.send(CONFIG, scan.header, *scan.readouts)
+        peer.until_images(1)
+        peer.send(CLOSE)
+        assert relative_error(peer.until_close().pixels, scan.simulated.truth(whitened=True)) < 0.1
+    assert "ERROR" not in (tmp_path / "log").read_text()
+
+
 def test_a_bucket_that_the_gadgetron_package_cannot_read(shared_data, tmp_path):
     stream = (shared_data / "captures/b7_bucket_waveforms_echo.gadgetron-to-gadget.bin").read_bytes()
     with serving(tmp_path) as node:

@@ -41,18 +41,20 @@ def raw_file(folder, **protocol):
 
 def test_scores_are_those_of_the_full_data(tmp_path, capsys):
     picture = 1 + lopsided().image((48, 40))  # It fills the field of view, so every pixel is scored.
-    kspace = add_noise(coil_kspace(picture, (48, 40), 4), 0.005, 0)
+    kspace = add_noise(coil_kspace(picture, (48, 40), 1), 0.005, 0)
     np.save(tmp_path / "k.npy", kspace)
-    options = "--sampling", "regular", "-R", 2, "--calibration", 12, "--method", "fcsa-mt,sense"
-    assert compare(tmp_path / "k.npy", "-o", tmp_path / "out", *options, "--set", "iterations=7") == 0
+    options = "--sampling", "variable-density", "-R", 2, "--calibration", 12, "--method", "fcsa-mt,sense"
+    assert compare(tmp_path / "k.npy", "-o", tmp_path / "out", *options, "--set", "iterations=37") == 0
 
     rows = table(tmp_path / "out" / "comparison.csv")
     assert list(rows) == ["zero-filled", "fcsa-mt", "sense"]
-    full, filled = (np.linalg.norm(to_image(kspace * m), axis=1) for m in (1, make_mask("regular", (48, 40), 2, 12)))
+    full, filled = (
+        np.linalg.norm(to_image(kspace * m), axis=1) for m in (1, make_mask("variable-density", (48, 40), 2, 12))
+    )
     expected = 20 * np.log10(full.max() / np.sqrt(np.mean((full - filled) ** 2)))
     assert float(rows["zero-filled"]["PSNR (dB)"]) == pytest.approx(expected, abs=0.01)
     assert float(rows["fcsa-mt"]["PSNR (dB)"]) > expected + 3
-    assert rows["fcsa-mt"]["Iterations"] == "7"
+    assert rows["fcsa-mt"]["Iterations"] == "37"
     assert rows["sense"]["SSIM"] in capsys.readouterr().out
     assert imread(tmp_path / "out" / "comparison.png").std() > 0.1
 

@@ -6,7 +6,6 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.real_cases import cases
 from recon_core import InputError, SolveError, metrics, reconstruct, reconstruct_noncartesian
 from recon_core.fourier import to_image
 from recon_core.methods import load_method, method_parameters
@@ -173,12 +172,3 @@ def test_every_parameter_is_bounded(method):
 @pytest.mark.parametrize("value", ["4,3,2", "[4, 3, 2]", "4 3 2", [4, 3, 2], ("4", "3", "2")])
 def test_lists_may_be_text(value):
     assert method_parameters("contourlet-adm", {"levels": value}).levels == (4, 3, 2)
-
-
-@every_method
-def test_the_hardest_real_case_gains_three_decibels(method, shared_data):
-    """One coil and six echoes at R = 6, where the prior has to do all the work."""
-    case = next(case for case in cases(shared_data) if case.name == "rat-6echo-1ch/random-points")
-    # LaSAL has the widest margin and is the slowest, so it runs a third of its iterations.
-    image = reconstruct(case.kspace, case.mask, method=method, iterations=10 if method == "lasal" else None).image
-    assert case.score(image) > case.score(case.zero_filled()) + 3

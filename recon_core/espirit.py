@@ -7,8 +7,8 @@ one coil-by-coil matrix for each pixel. The sensitivities are its eigenvectors o
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import blas, lapack
 
 from recon_core import parallel
 from recon_core.jit import kernel, part
@@ -28,13 +28,13 @@ from recon_core.simd import (
 )
 from recon_core.tiles import STEP, from_tiles
 
-# Many coils need fewer taps each, and the decomposition costs the cube of their product.
+# Many coils need fewer taps each, and the inverse costs the cube of their product.
 _WIDEST_KERNEL, _NARROWEST_KERNEL, _MOST_TAPS = 6, 4, 300
 _SINGULAR_SHARE = 0.02
-_FADE = (0.85, 0.95)
-_FOLD_EIGENVALUE, _FOLD_SHARE = 0.95, 0.02
-# Subspace iterations for each row of pixels, which starts from the row above.
-_ROUNDS = 1
+_FADE = (0.8, 0.92)
+_FOLD_EIGENVALUE, _FOLD_SHARE = 0.92, 0.02
+# Subspace iterations down a whole column. Each row starts from the one above, so a short column needs more in each.
+_ROUNDS = 400
 
 
 def convolution(blocks: np.ndarray) -> np.ndarray:
@@ -42,9 +42,7 @@ def convolution(blocks: np.ndarray) -> np.ndarray:
     coils = blocks.shape[1]
     widest = max(_NARROWEST_KERNEL, min(_WIDEST_KERNEL, int(np.sqrt(_MOST_TAPS / coils))))
     height, width = (min(widest, (size + 1) // 2) for size in blocks.shape[2:])
-    patches = _patches(blocks, (height, width))
-    kept = _signal_space(patches)
-    projector = (kept @ kept.conj().T).reshape(height, width, coils, height, width, coils)
+    projector = _projector(_patches(blocks, (height, width))).reshape(height, width, coils, height, width, coils)
     lags = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), np.complex64)
     for y, x in np.ndindex(height, width):
         lags[y : y + height, x : x + width] += projector[y, x, :, ::-1, ::-1].transpose(1, 2, 0, 3)
@@ -74,17 +72,29 @@ def _patches(blocks: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.moveaxis(windows, 1, -1).reshape(-1, max(int(np.prod(shape)), 1) * blocks.shape[1])
 
 
-def _signal_space(patches: np.ndarray) -> np.ndarray:
-    """The singular vectors (position x coil, vector) that stand above both the noise and a share of the largest."""
-    values, vectors = scipy.linalg.eigh(scipy.linalg.blas.cherk(1, patches.T), lower=False, driver="evd")
+def _projector(patches: np.ndarray) -> np.ndarray:
+    """G (G + τ)⁻¹ of the patches' Gram matrix G, with τ above both the noise and a share of the largest eigenvalue.
+
+    The paper cuts the singular values at a threshold. This smooth cut gives the same maps without a decomposition,
+    and never jumps when a singular value crosses it.
+    """
+    gram = blas.cherk(1, patches.T)
+    vector = np.ones(len(gram), np.complex64)
+    vector[np.argmax(gram.diagonal().real)] += len(gram)
+    for _ in range(12):
+        vector = blas.chemv(1, gram, vector / blas.scnrm2(vector)) + np.float32(1e-6)
+    largest = blas.scnrm2(vector)
     noise_edge = (np.sqrt(patches.shape[0]) + np.sqrt(patches.shape[1])) ** 2
-    return vectors[:, values > np.clip(noise_edge, _SINGULAR_SHARE**2 * values[-1], 0.25 * values[-1])]
+    cut = np.float32(np.clip(noise_edge, _SINGULAR_SHARE**2 * largest, 0.25 * largest))
+    identity = np.eye(len(gram), dtype=np.float32)
+    upper = lapack.cpotri(lapack.cpotrf(gram / cut + identity, overwrite_a=True)[0], overwrite_c=True)[0]
+    return identity - (upper + np.triu(upper, 1).conj().T)
 
 
 def folds_over(lags: np.ndarray) -> bool:
     """Whether a second eigenvalue reaches 1 in part of the image, as where anatomy wraps around."""
     return bool(
-        np.mean(_eigenvectors(lags, (32, 32), 1, np.ones(len(lags)), np.zeros((32, 32)), 4)[1][1] > _FOLD_EIGENVALUE)
+        np.mean(_eigenvectors(lags, (32, 32), 1, np.ones(len(lags)), np.zeros((32, 32)), 8)[1][1] > _FOLD_EIGENVALUE)
         > _FOLD_SHARE
     )
 
@@ -96,7 +106,8 @@ def sensitivities(
 
     The first set never fades below `presence` (y, x), so that a poor eigenvalue cannot erase anatomy.
     """
-    return from_tiles(_eigenvectors(lags, shape, sets, virtual_coil, presence, _ROUNDS)[0], shape[1])
+    rounds = max(-(-_ROUNDS // shape[0]), 2)
+    return from_tiles(_eigenvectors(lags, shape, sets, virtual_coil, presence, rounds)[0], shape[1])
 
 
 def _eigenvectors(

@@ -7,9 +7,9 @@ import numpy as np
 from recon_core.fourier import centred
 
 # Both of these must be passed, since at a high SNR a harmless error of the maps is many times the noise.
-_MOST_RESIDUAL = 1.15
-_MOST_UNEXPLAINED = 0.04
-_MOST_GHOSTING = 0.06
+_MOST_RESIDUAL = 1.1
+_MOST_UNEXPLAINED = 0.035
+_MOST_GHOSTING = 0.1
 
 
 @dataclass(frozen=True)

@@ -152,10 +152,7 @@ class Cluster(Executor):
     async def _watch(self, client: Any) -> None:
         seen = time.monotonic()
         while not self._closing.is_set():
-            workers = await asyncio.wait_for(client.scheduler.ncores(), _ANSWER_SECONDS)
-            if client.status != "running":
-                raise ConnectionError
-            if workers:
+            if workers := await asyncio.wait_for(_workers(client), _ANSWER_SECONDS):
                 seen, self.threads = time.monotonic(), sum(workers.values())
                 if not self._client:
                     log.info("Solving on the cluster at %s.", self.address)
@@ -191,10 +188,24 @@ def _dask_client() -> Any:
     except ImportError:
         raise InputError('--scheduler needs Dask. Install it with: pip install "dask[distributed]"') from None
     # What matters is reported here in one line. Dask's own tracebacks would also break a JSON log.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
+    dask_log = logging.getLogger("distributed")
+    dask_log.handlers, dask_log.propagate = [logging.NullHandler()], False
     # Data travel with their task on purpose: the scheduler can then give both to another worker.
     warnings.filterwarnings("ignore", "Sending large graph")
     return Client
+
+
+async def _workers(client: Any) -> dict[str, int]:
+    """The threads of each worker. The client's status shows a dead scheduler long before the question gives up."""
+    answer = asyncio.ensure_future(client.scheduler.ncores())
+    try:
+        while client.status == "running":
+            if answer.done():
+                return answer.result()
+            await asyncio.wait([answer], timeout=_POLL_SECONDS)
+        raise ConnectionError
+    finally:
+        answer.cancel()
 
 
 async def _ask(client: Any, call: Callable[[], Any]) -> tuple[Any, Exception | None]:

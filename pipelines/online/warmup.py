@@ -12,6 +12,7 @@ from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
+from gadgets.journal import Journal
 from gadgets.mrd.header import parse_header
 from gadgets.scan import Scan
 from gadgets.settings import Settings
@@ -46,10 +47,17 @@ def load_kernels(scan: Scan) -> None:
         _rehearse(scan.settings.method, Settings(method=scan.settings.method))
 
 
+class _Unheard(Journal):
+    """Three iterations give a poor image, and a warning about it would only alarm whoever reads the log."""
+
+    def warn(self, text: str, *, local: bool = False) -> None:
+        pass
+
+
 def _rehearse(name: str, settings: Settings, **protocol: Any) -> bool:
     try:
         simulated = SimulatedScan(replace(_TINY, **protocol), "lopsided")
-        scan = Scan(parse_header(simulated.xml), settings.model_copy(update={"iterations": 3}))
+        scan = Scan(parse_header(simulated.xml), settings.model_copy(update={"iterations": 3}), _Unheard())
         return bool(list(run_chain(simulated.acquisitions(), scan)))
     except Exception:
         log.exception("The trial reconstruction with %s failed, so such scans may fail too.", name)

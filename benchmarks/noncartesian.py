@@ -53,14 +53,14 @@ def quality_rows() -> Iterator[list[str]]:
 
 
 def speed_rows() -> Iterator[list[str]]:
-    """BART is given the spokes with their delays corrected, which is not counted in its time but is in ours."""
+    """Both start from the shots as stored, and are scored against them."""
     for name, setting in BART_SETTINGS.items():
         run = run_process(sys.executable, "-m", "benchmarks.noncartesian", "--time", name)
         seconds, case = float(run.output.split()[-1]), load(name)
         with tempfile.TemporaryDirectory() as folder:
-            bart = Bart(case.corrected(), Path(folder))
+            bart = Bart(case, Path(folder))
             theirs = best_seconds(partial(bart.reconstruct, setting), repeats=1)
-            scores = case.corrected().score(our_coil_images(case)), bart.scores()[0]
+            scores = case.score(our_coil_images(case)), bart.scores()[0]
         cost = f"{seconds:.2f} s", f"{theirs:.1f} s", f"{theirs / seconds:.1f}", f"{run.peak / 1e6:.0f} MB"
         yield [name, *(f"{score:.2f} dB" for score in scores), *cost]
 
@@ -79,7 +79,7 @@ def main() -> None:
             with tempfile.TemporaryDirectory() as folder:
                 print(f"Best: {tune(Bart(case, Path(folder)))}")
     elif options.quality:
-        print_table(["dB", "Spiral", "Radial, as stored", "Radial, delays corrected"], quality_rows())
+        print_table(["dB", "Spiral", "Radial, as stored", "Radial, both with our delays"], quality_rows())
     else:
         print_table(["Scan", "Ours", "BART, tuned", "Our time", "BART's time", "Ratio", "Our memory"], speed_rows())
 

@@ -12,7 +12,6 @@ from benchmarks.peers import run_bart, write_cfl
 # How the centre of k-space is made Cartesian for `ecalib`: plain inversion, or `nlinv` with these options.
 CENTRES = ("nufft", "-i 12", "-i 18", "-i 12 -a 40", "-i 16 -a 40", "-i 12 -a 15")
 _CENTRE_SIZE = 56
-_PENALTIES = (("T", True), ("T", False), ("W", True))  # Total variation or wavelets, and whether density weights apply.
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ class Bart:
 
 
 def tune(bart: Bart) -> Setting:
-    """Choose the maps by a quick least-squares solve. Then climb a grid of weights for each penalty and weighting."""
+    """Choose the maps by a quick least-squares solve. Then climb a grid of weights, for TV and for wavelets."""
     find_maps = lru_cache(maxsize=1)(bart.find_maps)
 
     @cache
@@ -85,16 +84,14 @@ def tune(bart: Bart) -> Setting:
         print(f"{bart.case.name}: {setting}: {scores[0]:.2f} dB, refilled {scores[1]:.2f} dB", flush=True)
         return max(scores)
 
-    def climb(setting: Setting) -> Setting:
+    def climb(start: Setting) -> Setting:
         for factor in (3, 1 / 3):
-            while (
-                score(step := replace(setting, weight=float(f"{setting.weight * factor:.3g}"))) > score(setting) + 0.02
-            ):
-                setting = step
-            if setting.weight > 0.001:
-                break
-        return setting
+            best = start
+            while score(step := replace(best, weight=float(f"{best.weight * factor:.3g}"))) > score(best) + 0.03:
+                best = step
+            if best != start:
+                return best
+        return start
 
     quick = max((Setting(centre) for centre in CENTRES), key=score)
-    starts = [replace(quick, regulariser=kind, weighted=weighted, iterations=100) for kind, weighted in _PENALTIES]
-    return max([quick, *map(climb, starts)], key=score)
+    return max([quick, *(climb(Setting(quick.centre, True, kind, 0.009, 100)) for kind in "TW")], key=score)

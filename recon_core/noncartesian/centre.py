@@ -8,6 +8,7 @@ two, and ESPIRiT then treats it as it would a reference scan.
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from recon_core.fourier import resize, to_kspace
 from recon_core.noncartesian.density import density_weights
@@ -81,7 +82,10 @@ class CentreFit:
         self, image: np.ndarray, series: np.ndarray, gridded: np.ndarray, damping: float
     ) -> tuple[np.ndarray, np.ndarray]:
         maps = self._maps(series)
-        conjugate_maps, conjugate_image = maps.conj(), image.conj()
+        # The image is solved for in units of how bright it is so far, which keeps streaks out of empty space.
+        allowance = _allowance(image * maps)
+        scaled_maps = maps * allowance
+        conjugate_maps, conjugate_image = scaled_maps.conj(), image.conj()
 
         def pack(*parts: np.ndarray) -> np.ndarray:
             return np.concatenate([part.ravel() for part in parts])
@@ -95,11 +99,23 @@ class CentreFit:
 
         def curvature(vector: np.ndarray) -> np.ndarray:
             image_change, series_change = unpack(vector)
-            return pull_back(self._regrid(image_change * maps + image * self._maps(series_change))) + damping * vector
+            return (
+                pull_back(self._regrid(image_change * scaled_maps + image * self._maps(series_change)))
+                + damping * vector
+            )
 
-        state = pack(image, series)
+        state = pack(image / allowance, series)
         slope = pull_back(gridded - self._regrid(image * maps)) - damping * state
-        return unpack(state + _conjugate_gradients(curvature, slope))
+        scaled_image, new_series = unpack(state + _conjugate_gradients(curvature, slope))
+        return scaled_image * allowance, new_series
+
+
+def _allowance(coil_images: np.ndarray) -> np.ndarray:
+    """(y, x): 1 where the coil images are bright, and less where they are dark. A steeper fall loses faint tissue."""
+    brightness = ndimage.gaussian_filter(np.sqrt(np.sum(np.abs(coil_images) ** 2, axis=(0, 1))), 1.0)
+    if not brightness.any():
+        return np.ones_like(brightness)
+    return np.clip(brightness / (0.3 * np.percentile(brightness, 98)), 0.05, 1)
 
 
 def _waves(size: int) -> np.ndarray:

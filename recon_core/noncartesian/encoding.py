@@ -54,7 +54,7 @@ class NonCartesianEncoding:
     """
 
     def __init__(self, maps: np.ndarray, samplings: Sequence[Sampling]) -> None:
-        self.image_shape = (len(samplings), len(maps), *maps.shape[2:])
+        self.image_shape = (len(samplings), len(maps), maps.shape[2], maps.shape[3])
         self.coils, self.samplings = maps.shape[1], samplings
         distinct = samplings[:1] if all(one is samplings[0] for one in samplings) else samplings
         spectra = np.stack([one.spectrum for one in distinct])

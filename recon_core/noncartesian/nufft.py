@@ -55,7 +55,7 @@ class Nufft:
             plan = finufft.Plan(kind, self.shape, eps=self._accuracy, isign=sign, dtype=self._dtype, nthreads=1)
             plan.setpts(*self._angles)
             for index in range(start, stop):
-                results[index] = plan.execute(np.require(sources[index], self._dtype, "CW"))
+                results[index] = plan.execute(np.require(sources[index], self._dtype, ["C", "W"]))
 
         parallel.split(share, len(sources))
         results /= math.sqrt(math.prod(self.shape))

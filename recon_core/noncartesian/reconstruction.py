@@ -25,6 +25,9 @@ from recon_core.solver import Plan
 from recon_core.volume import solve_planes
 from recon_core.whitening import Whitening, choose_whitening
 
+# Off-resonance and motion make real shots disagree where they overlap, which leaves a tenth or so unexplained.
+_USUAL_MISFIT = 0.18
+
 
 def reconstruct_noncartesian(
     samples: Any,
@@ -131,7 +134,9 @@ def _unfold(
     else:
         planes = solve_planes(_solve_slice, arguments, depth, request, executor)
     result = summarise(planes, join, request, calibration, whitening)
-    return replace(result, warnings=(*result.warnings, *_coverage_warnings(gap)))
+    fit = sum((plane.fit for plane in planes[1:]), planes[0].fit)
+    misfit = fit.warnings() if fit.unexplained > _USUAL_MISFIT else ()
+    return replace(result, warnings=(*whitening.warnings, *misfit, *_coverage_warnings(gap)))
 
 
 def _solve_slice(

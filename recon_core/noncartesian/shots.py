@@ -59,7 +59,7 @@ class Shots:
         counts = np.zeros((len(kspace), 1, *size), np.float32)
         for contrast, own in enumerate(used):
             y, x = ((np.rint(places[contrast, own]).astype(int) + size // 2) % size).T
-            np.add.at(kspace[contrast], (..., y, x), self.samples[contrast][..., own])
+            np.add.at(kspace[contrast], (..., y, x), self.samples[contrast][..., own])  # type: ignore[arg-type]
             np.add.at(counts[contrast, 0], (y, x), 1)
         acquired = np.isin(np.arange(kspace.shape[2]), self.partitions())
         kspace /= np.maximum(counts[:, None], 1)

@@ -9,7 +9,8 @@ from recon_core import InputError, reconstruct, reconstruct_noncartesian
 from recon_core.fourier import resize, to_image
 from recon_core.metrics import relative_error
 from recon_core.sampling import make_mask, radial_trajectory, spiral_trajectory
-from recon_core.simulation import add_noise, coil_kspace, coil_maps, coil_samples, lopsided, shepp_logan
+from recon_core.simulation import Phantom, add_noise, coil_kspace, coil_maps, coil_samples, lopsided, shepp_logan
+from recon_core.simulation.phantoms import Ellipsoid
 
 SHAPE = (48, 48)
 SPOKES = radial_trajectory(21, 96, golden=True)
@@ -82,6 +83,19 @@ def test_an_object_wider_than_the_field_of_view_leaves_no_streaks():
     trajectory = radial_trajectory(60, 80)
     image = reconstruct_noncartesian(acquire(trajectory, (64, 64)), trajectory, (40, 40)).image
     assert relative_error(image * 64 / 40, resize(truth((64, 64)), (40, 40))) < 0.05
+
+
+def test_faint_tissue_apart_from_a_bright_body_is_kept():
+    faint = Ellipsoid((0, 0.25, -0.3), (0.1, 0.1, 0.1), 0, (0.04,))
+    phantom = Phantom((*lopsided().zoomed(0.55).moved((0, -0.15, 0.15)).parts, faint))
+    samples = add_noise(coil_samples(phantom, SPOKES, SHAPE, 6), 0.002)[0]
+    image = np.abs(reconstruct_noncartesian(samples, SPOKES, SHAPE).image)
+    assert image[34:39, 8:13] == pytest.approx(0.04, rel=0.2)
+
+
+def test_a_trajectory_that_does_not_fit_the_data_is_warned_of():
+    shuffled = SPOKES[np.random.default_rng(0).permutation(len(SPOKES))]
+    assert "does not fit" in " ".join(reconstruct_noncartesian(usual()[0], shuffled, SHAPE).warnings)
 
 
 def test_a_region_changes_neither_shape_nor_intensity():

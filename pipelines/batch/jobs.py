@@ -28,7 +28,7 @@ class Recipe:
     def digest(self) -> str:
         """Differs whenever the images might."""
         stages, noise = self.pipeline.stages or (), self.noise
-        facts = [__version__, self.pipeline.settings.model_dump(mode="json"), stages]
+        facts: list[object] = [__version__, self.pipeline.settings.model_dump(mode="json"), stages]
         facts += [noise and (noise.covariance.tobytes().hex(), noise.dwell_time_us, noise.coil_names)]
         sources = (stage.rpartition(":")[0] for stage in stages)
         facts += [Path(source).read_bytes().hex() for source in sources if source.endswith(".py")]

@@ -23,11 +23,11 @@ from recon_core.methods import METHODS
 # From `--tune` with BART 0.8. The scores are of the spiral, the spokes as stored, and the spokes corrected.
 BART_SETTINGS = {
     "spiral": Setting("-i 12 -a 40", True, "T", 0.003, 100),
-    "radial": Setting("-i 16 -a 40", True, "T", 0.003, 100),
+    "radial": Setting("-i 18", True, "T", 0.081, 100),
 }
 BART_SCORES = {
-    "BART `pics -t`, tuned": (32.54, 0, 0),
-    "The same, samples put back": (34.03, 0, 0),
+    "BART `pics -t`, tuned": (32.54, 7.95, 13.95),
+    "The same, samples put back": (34.03, 6.84, 13.44),
 }
 
 

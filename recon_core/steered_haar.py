@@ -33,9 +33,10 @@ from recon_core.simd import (
 LEVELS = 3
 PHASE_CELL = 4
 
-# Detail along an edge is mostly noise, and aliasing gathers at coarse levels: both are shrunk harder.
-_ALONG_EDGE = 0.4
-_PER_LEVEL = 1.3
+# Detail along an edge is mostly noise, so its energy counts for less.
+_ALONG_EDGE = 0.25
+# The share of strength² at each level. Small lesions live at the coarser levels, which are spared.
+_PER_LEVEL = (0.8, 0.5, 0.4)
 
 # A pixel depends on 7 neighbours through the frame, and on 1 more through their energy.
 _REACH = 8
@@ -190,7 +191,7 @@ def _find_gains(moments: np.ndarray, sums: np.ndarray, gains: np.ndarray, level:
         row = ring + at
         store(sums, at, load(moments, row) + load(moments, row + 8 * length) + load(moments, row + 16 * length))
 
-    scaled = real_lanes(9 * 4 ** (level + 1) * _PER_LEVEL**level * threshold)
+    scaled = real_lanes(9 * 4 ** (level + 1) * _PER_LEVEL[level] * threshold)
     for x in range(LANES, length - LANES, LANES):
         differences = _three(sums, length + x), _three(sums, 5 * length + x)
         products = _three(sums, 2 * length + x), _three(sums, 6 * length + x)

@@ -2,7 +2,8 @@
 
 Accelerated proximal gradient steps (FISTA; Beck and Teboulle, 2009), with the denoiser of `steered_haar` in place of
 the prox. Its strength starts near the level of the signal, which fills the gaps in k-space quickly, and falls
-geometrically to about the noise.
+geometrically to about the noise. The last step is a plain gradient step, which gives faint lesions back some of the
+contrast that shrinkage took.
 """
 
 import math
@@ -23,6 +24,7 @@ _FALLING_SHARE = 0.85
 _MEASURING_SHARE = 0.7
 _MOMENTUM_DELAY = 3
 _UPDATE_INTERVAL = 5
+_LAST_STEP = 5
 
 
 @dataclass(frozen=True)
@@ -31,30 +33,41 @@ class Parameters:
 
 
 def iterate(problem: Problem, parameters: Parameters, weight: float, iterations: int) -> Iterator[np.ndarray]:
-    backprojection = problem.backprojection
+    backprojection, normal = problem.backprojection, problem.encoding.normal
     first = _FIRST_STRENGTH * norm_and_distance(backprojection, backprojection)[0] / np.sqrt(backprojection[:, 0].size)
-    image, ahead = backprojection, backprojection.copy()
-    for index in range(iterations):
-        stepped = problem.encoding.normal(ahead)
+    image, ahead, detail = backprojection, backprojection.copy(), 0.0
+    for index in range(iterations - 1):
+        stepped = normal(ahead)
         combine(stepped, (1, ahead), (-1, stepped), (1, backprojection))
         if index % _UPDATE_INTERVAL == 0:
             phase = smooth_phase(stepped)
-            if index < _MEASURING_SHARE * iterations:
-                final = max(weight * _final_strength(image, problem.sampled_fraction), 1e-6)
+            detail = _detailed_share(image) if index < _MEASURING_SHARE * iterations else detail
+        final = max(weight * _final_strength(problem, detail), 1e-6)
         to_fall = max(1 - index / (_FALLING_SHARE * iterations), 0)
         denoise(stepped, phase, final * max(first / final, 1) ** to_fall, out=ahead)
         momentum = index / (index + _MOMENTUM_DELAY)
         image, ahead = ahead, combine(stepped, (1 + momentum, ahead), (-momentum, image))
         yield image
 
+    # Where little of the image rises above the noise, the residual is nearly all noise, and the step is short.
+    step = min(_LAST_STEP * detail, 1)
+    yield combine(ahead, (1, image), (step, backprojection), (-step, normal(image)))
 
-def _final_strength(image: np.ndarray, sampled_fraction: float) -> float:
-    """The strength, in units of the noise, that gives the least error against a known truth.
 
-    It is higher the more noise the sampling lets in, and lower the more of the image has detail above the noise. The
-    mean energy of several contrasts scatters less than that of one, so a lower strength clears their noise.
-    """
+def _detailed_share(image: np.ndarray) -> float:
+    """From 0 to 1, how much of the image has fine detail above the noise. Every fourth row is enough to tell."""
     corner, right, below = image[:, 0, :-1:4, :-1], image[:, 0, :-1:4, 1:], image[:, 0, 1::4, :-1]
     energy = (np.abs(right - corner) ** 2 + np.abs(below - corner) ** 2).mean(axis=0) / 4
-    detailed = float((energy / (energy + 1)).mean()) if energy.size else 0.0
-    return 1.72 * sampled_fraction**0.25 * math.exp(-1.15 * detailed) * len(image) ** -0.125
+    return float((energy / (energy + 1)).mean()) if energy.size else 0.0
+
+
+def _final_strength(problem: Problem, detail: float) -> float:
+    """The strength, in units of the noise, that gives the least error against a known truth.
+
+    It is higher the more noise the sampling lets in, and lower the more detail there is to lose. The mean energy of
+    several contrasts scatters less than that of one, so a lower strength clears their noise.
+    """
+    fraction, contrasts = problem.sampled_fraction, problem.encoding.image_shape[0]
+    # Beyond a quarter of k-space, the task turns from filling gaps to removing noise.
+    denoising = max(4 * min(fraction, 0.6), 1) ** max(0.7 - detail, 0)
+    return 1.9 * fraction**0.25 * denoising * math.exp(-1.55 * detail) * contrasts**-0.125

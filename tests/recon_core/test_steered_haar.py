@@ -19,8 +19,8 @@ def plain_denoise(parts, strength, level=0):
     tensor = ndimage.uniform_filter(products, (1, 3, 3, 1, 1), mode="wrap")
     axes = np.zeros(tensor.shape[1:])
     axes[..., :2, :2], axes[..., 2, 2] = np.linalg.eigh(tensor.sum(axis=0)[..., :2, :2])[1], 1
-    energy = np.einsum("yxik,pyxij,yxjk->pyxk", axes, tensor, axes) * [0.4, 1, 1]
-    gain = energy / (energy + strength**2 * 1.3**level / 4 ** (level + 1))
+    energy = np.einsum("yxik,pyxij,yxjk->pyxk", axes, tensor, axes) * [0.25, 1, 1]
+    gain = energy / (energy + strength**2 * (0.8, 0.5, 0.4)[level] / 4 ** (level + 1))
     bands[1:] = np.einsum("yxik,pyxk,yxjk,jcpyx->icpyx", axes, gain, axes, bands[1:])
     bands[0] = plain_denoise(bands[0], strength, level + 1)
 

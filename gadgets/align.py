@@ -1,5 +1,6 @@
 """Puts every readout the right way round, with its echo at sample n // 2, and removes readout oversampling."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -57,7 +58,7 @@ def align(messages: Iterable[object], scan: Scan) -> Iterator[object]:
 def cropped_length(space: EncodingSpace, samples: int | None = None) -> int:
     """The samples of a readout that are left when its declared oversampling is removed."""
     ratio = min(1.0, space.recon.field_of_view[2] / space.encoded.field_of_view[2])
-    return max(1, int(np.ceil((samples or space.encoded.matrix[2]) * ratio - 0.02)))
+    return max(1, math.ceil((samples or space.encoded.matrix[2]) * ratio - 0.02))
 
 
 def readout_grid(readout: Acquisition, space: EncodingSpace, journal: Journal) -> ReadoutGrid:

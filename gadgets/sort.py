@@ -1,5 +1,6 @@
 """Sorts readouts by purpose. Those that serve no purpose here are counted and go no further."""
 
+import cmath
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -77,8 +78,8 @@ def sort_readouts(messages: Iterable[object], scan: Scan) -> Iterator[object]:
 def _check_samples(data: np.ndarray, number: int) -> None:
     if len(data) > MAX_COILS:
         raise InputError(f"Readout {number} has {len(data)} coils; the limit is {MAX_COILS}.")
-    # Real numbers are checked several times faster than complex ones.
-    if not np.isfinite(data.view(data.real.dtype) if data.flags.c_contiguous else data).all():
+    # The energy is the faster test, but it may also overflow.
+    if not cmath.isfinite(np.vdot(data, data)) and not np.isfinite(data).all():
         raise InputError(f"Readout {number} holds samples that are not finite (NaN or infinity). Convert it again.")
 
 

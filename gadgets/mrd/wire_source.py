@@ -52,14 +52,14 @@ class Source:
 
     def array(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         # An empty axis must not hide absurd sizes of the others.
-        size = math.prod(length or 1 for length in shape) * np.dtype(dtype).itemsize
+        size = (math.prod(shape) or math.prod(length or 1 for length in shape)) * np.dtype(dtype).itemsize
         if size > self.allowance:
             raise ProtocolError(
                 f"A message is said to hold {size} bytes or more; the limit for one message is {self.limit >> 20} MiB."
             )
         array = np.empty(shape, dtype)
         self.allowance -= array.nbytes
-        rest = array.reshape(-1).view(np.uint8).data
+        rest = array.ravel().view(np.uint8).data
         while rest:
             rest = rest[self.stream.readinto(rest) or self._ended() :]
         return array

@@ -8,7 +8,7 @@ of BART's work.
 import argparse
 import json
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +64,8 @@ def rows(sizes: list[str]) -> Iterator[list[str]]:
             cells = [f"{size}, {mask}", f"{seconds:.3f} s, {ours:.2f} dB"]
             cells += [f"{peer_seconds:.2f} s, {case.psnr(image):.2f} dB ({setting})"]
 
+            uncompressed = Bart(case.kspace)(replace(setting, coils=0))[1] if setting.coils else peer_seconds
+
             # SigPy's maps cost the same for either mask.
             sigpy = SigPy(case.kspace) if sigpy is None or "sigpy" in settings else sigpy
             if sigpy.calibration_seconds > peer_seconds:
@@ -75,7 +77,7 @@ def rows(sizes: list[str]) -> Iterator[list[str]]:
                 image, sigpy_seconds = min((sigpy(setting) for _ in range(2)), key=lambda run: run[1])
                 cells.append(f"{sigpy_seconds:.2f} s, {case.psnr(image):.2f} dB ({setting})")
                 peer_seconds = min(peer_seconds, sigpy_seconds)
-            yield [*cells, f"{peer_seconds / seconds:.1f}"]
+            yield [*cells, f"{peer_seconds / seconds:.1f}", f"{uncompressed / seconds:.1f}"]
 
 
 def main() -> None:
@@ -87,7 +89,9 @@ def main() -> None:
     if options.tune:
         tune(sizes)
     else:
-        print_table(["Case", "`auto`", "BART", "SigPy", "Faster peer / `auto`"], rows(sizes))
+        print_table(
+            ["Case", "`auto`", "BART", "SigPy", "Faster peer / `auto`", "BART on all coils / `auto`"], rows(sizes)
+        )
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import numpy as np
 
 from recon_core import coils, espirit, parallel
 from recon_core.errors import InputError
+from recon_core.fourier import last_axes
 from recon_core.inputs import finite, kspace_and_counts
 from recon_core.masks import calibration_block, compact
 from recon_core.noise import outer_samples
@@ -137,7 +138,7 @@ def calibrate(
 def measure_noise(kspace: np.ndarray, counts: np.ndarray, noise: Any) -> Whitening:
     """The whitening of one average of checked k-space."""
     middle = tuple(slice(max(size // 2 - 4, 0), size // 2 + 5) for size in kspace.shape[2:])
-    peak = np.abs(np.where(counts[:, None][(..., *middle)] > 0, kspace[(..., *middle)], 0)).max()
+    peak = np.abs(np.where(counts[:, None][last_axes(middle)] > 0, kspace[last_axes(middle)], 0)).max()
     whitening = choose_whitening(noise, outer_samples(kspace, counts), float(peak))
     if noise is not None or kspace.shape[1] < 3:
         return whitening
@@ -169,8 +170,9 @@ def find_calibration(
     sizes = [size for size, full in zip(block.shape[2:], shape, strict=True) if size < full]
     smallest = min(sizes, default=LARGEST_BLOCK)
     if to_unfold and kspace.shape[1] > 1 and smallest < _SMALLEST_BLOCK:
+        found_size = " x ".join(map(str, block.shape[2:]))
         raise InputError(
-            f"There is no calibration data: the fully sampled centre of k-space is {' x '.join(map(str, block.shape[2:]))}"
+            f"There is no calibration data: the fully sampled centre of k-space is {found_size}"
             f" samples, and coil maps need at least {_SMALLEST_BLOCK} along each axis. "
             "Acquire reference lines, or supply a reference scan or maps."
         )
@@ -234,9 +236,9 @@ def _central_block(kspace: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, 
     """The largest fully sampled centre, from each contrast that has all of it, and the index of zero frequency."""
     grid = kspace.shape[2:]
     near = tuple(slice(max(size // 2 - LARGEST_BLOCK, 0), size // 2 + LARGEST_BLOCK + 1) for size in grid)
-    sampled = counts[(..., *near)] > 0
+    sampled = counts[last_axes(near)] > 0
     boxes = [calibration_block(one, (LARGEST_BLOCK,) * len(grid)) for one in sampled[: len(compact(counts))][:4]]
     box = max(boxes, key=lambda box: (min(side.stop - side.start for side in box), sampled[0][box].size))
-    complete = sampled[(..., *box)].reshape(len(sampled), -1).all(axis=1)
+    complete = sampled[last_axes(box)].reshape(len(sampled), -1).all(axis=1)
     centre = tuple(size // 2 - side.start for size, side in zip(sampled.shape[1:], box, strict=True))
-    return kspace[(..., *near)][(..., *box)][complete], centre
+    return kspace[last_axes(near)][last_axes(box)][complete], centre

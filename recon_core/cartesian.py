@@ -86,8 +86,9 @@ def reconstruct(
             calibration = given_calibration(maps, coil_count, shape, whitening)
         else:
             source = (data, counts) if reference is None else _checked_reference(reference, coil_count, len(shape))
-            options = virtual_coils, map_sets, phase_anchor
-            calibration = find_calibration(*source, shape, whitening, *options, to_unfold=to_unfold)
+            calibration = find_calibration(
+                source[0], source[1], shape, whitening, virtual_coils, map_sets, phase_anchor, to_unfold=to_unfold
+            )
 
         if to_unfold:
             result = _unfold(data, counts, calibration, whitening, request, executor)

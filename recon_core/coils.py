@@ -41,8 +41,8 @@ def presence(block: np.ndarray, centre: tuple[int, ...], shape: tuple[int, ...])
 
 
 def smooth_noise(block: np.ndarray) -> float:
-    """The norm, over blocks and coils, of unit noise in a pixel of `smooth_images`. A Hann window's mean square is 3/8."""
-    return float(np.sqrt(block.size * (3 / 8) ** (block.ndim - 2)))
+    """The norm, over blocks and coils, of unit noise in a pixel of `smooth_images`."""
+    return float(np.sqrt(block.size * (3 / 8) ** (block.ndim - 2)))  # 3/8 is a Hann window's mean square.
 
 
 def ratio_maps(images: np.ndarray) -> np.ndarray:

@@ -50,7 +50,7 @@ def convolution(blocks: np.ndarray) -> np.ndarray:
 
 
 def noise_level(blocks: np.ndarray) -> float:
-    """The noise deviation in calibration data (block, coil, [kz,] ky, kx), from the part of its patches that is null."""
+    """The noise deviation in calibration data (block, coil, [kz,] ky, kx), from the null space of its patches."""
     block = blocks[:1].astype(np.complex128)
     if not block.size:
         return 0.0

@@ -4,7 +4,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from recon_core.fourier import centred
+from recon_core.fourier import centred, last_axes
 
 # Both of these must be passed, since at a high SNR a harmless error of the maps is many times the noise.
 _MOST_RESIDUAL = 1.1
@@ -53,7 +53,9 @@ class Fit:
 
     def warnings(self) -> tuple[str, ...]:
         if self.residual > _MOST_RESIDUAL and self.unexplained > _MOST_UNEXPLAINED:
-            evidence = f"it misses {self.unexplained:.0%} of the signal, and the residual is {self.residual:.1f} times the noise"
+            evidence = (
+                f"it misses {self.unexplained:.0%} of the signal, which leaves {self.residual:.1f} times the noise"
+            )
         elif self.ghosting > _MOST_GHOSTING:
             evidence = f"a ghost of {self.ghosting:.0%} lies over the middle of the image"
         else:
@@ -65,6 +67,6 @@ class Fit:
 
 def central_energies(image: np.ndarray) -> tuple[float, float]:
     """Of the first set and of the others, in the middle third of an image (contrast, set, y, x)."""
-    middle = image[(..., *(centred(size, -(-size // 3)) for size in image.shape[2:]))]
+    middle = image[last_axes(centred(size, -(-size // 3)) for size in image.shape[2:])]
     energies = (np.abs(middle) ** 2).sum(axis=(0, 2, 3), dtype=float)
     return float(energies[0]), float(energies[1:].sum())

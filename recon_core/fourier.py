@@ -1,6 +1,7 @@
 """The one FFT convention: unitary, and centred on index n // 2 at odd and even sizes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -24,10 +25,15 @@ def centred(size: int, width: int) -> slice:
     return slice(start, start + width)
 
 
+def last_axes(slices: Iterable[slice]) -> Any:
+    """The index that applies `slices` to the last axes of an array."""
+    return (..., *slices)
+
+
 def resize(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """Crop or zero-pad the last axes to `shape`, about their centres."""
     present = array.shape[array.ndim - len(shape) :]
     common = [min(old, new) for old, new in zip(present, shape, strict=True)]
     resized = np.zeros((*array.shape[: array.ndim - len(shape)], *shape), array.dtype)
-    resized[(..., *map(centred, shape, common))] = array[(..., *map(centred, present, common))]
+    resized[last_axes(map(centred, shape, common))] = array[last_axes(map(centred, present, common))]
     return resized

@@ -9,10 +9,12 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.tuple import tuple_setitem
+from numba.cpython.unsafe import tuple as unsafe_tuple
 
 from recon_core.jit import part
 from recon_core.simd import LANES, complex_lanes, load_planar, store, times_minus_i
+
+tuple_setitem: Any = unsafe_tuple.tuple_setitem
 
 STEP = 2 * LANES
 LARGEST_RADIX = 61

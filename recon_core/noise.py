@@ -65,9 +65,8 @@ def _line_ends(kspace: np.ndarray, counts: np.ndarray, columns: slice, most: int
     ends = [slice(columns.start, columns.start + width), slice(columns.stop - width, columns.stop)]
     reaches = [centre - columns.start, columns.stop - centre]
     where = _outermost(counts > 0, 0.3, max(most // (2 * width), 1))
-    parts = [
-        kspace[(slice(None), *where, end)] for end, far in zip(ends, reaches, strict=True) if far > 0.8 * max(reaches)
-    ]
+    lines: tuple = (slice(None), *where)
+    parts = [kspace[..., end][lines] for end, far in zip(ends, reaches, strict=True) if far > 0.8 * max(reaches)]
     profiles = scipy.fft.fft(np.stack(parts, axis=1), norm="ortho") * np.sqrt(counts[where].astype(np.float64))[:, None]
     return profiles.reshape(len(kspace), -1)
 

@@ -46,17 +46,17 @@ class NormalOperator:
     def coil_image(self, image: np.ndarray, coil: int) -> np.ndarray:
         """What one coil sees (y, x) of an image (set, y, x)."""
         seen = np.empty((1, self._height, self._width), np.complex64)
-        _apply_map(np.require(image, np.complex64, "CW"), seen, self._maps, coil, False)
+        _apply_map(np.require(image, np.complex64, ["C", "W"]), seen, self._maps, coil, False)
         return seen[0]
 
     def add_coil(self, image: np.ndarray, coil: int, seen: np.ndarray) -> None:
         """Add the adjoint of `coil_image` to a C-contiguous complex64 `image`."""
-        _apply_map(image, np.require(seen[None], np.complex64, "CW"), self._maps, coil, True)
+        _apply_map(image, np.require(seen[None], np.complex64, ["C", "W"]), self._maps, coil, True)
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         if image.shape[1:] != (self._sets, self._height, self._width) or len(self._spectrum) not in (1, len(image)):
             raise ValueError(f"An image of shape {image.shape} does not fit this operator.")
-        images = np.require(image, np.complex64, "CW").reshape(-1, self._height, self._width)
+        images = np.require(image, np.complex64, ["C", "W"]).reshape(-1, self._height, self._width)
         result = np.empty_like(images)
         tiles = self._maps.shape[2]
         if self._by_columns:
@@ -79,10 +79,10 @@ class NormalOperator:
             self._scratch.arrays = [aligned_zeros((size,)) for size in sizes]
         for item in range(start, stop):
             contrast, group = divmod(item, len(sums))
-            first, last = (self._coils * index // len(sums) for index in (group, group + 1))
+            coils = [self._coils * index // len(sums) for index in (group, group + 1)]
             sets = slice(contrast * self._sets, (contrast + 1) * self._sets)
-            filters = self._maps, self._spectrum[contrast % len(self._spectrum)], self._down, self._across
-            _filter_coils(images[sets], sums[group][sets], *filters, *self._scratch.arrays, first, last)
+            filters: tuple = self._maps, self._spectrum[contrast % len(self._spectrum)], self._down, self._across
+            _filter_coils(images[sets], sums[group][sets], *filters, *self._scratch.arrays, *coils)
 
 
 def _on_fast_grid(spectrum: np.ndarray, axis: int, size: int) -> np.ndarray:
@@ -114,7 +114,7 @@ def _coil_column(
     start = (coil * tiles + tile) * height * STEP
     for y in range(0, height * STEP, STEP):
         store(line, y, load_planar(maps, start + y) * load_planar(image, at + y))
-    for index in range(1, sets):
+    for _ in range(1, sets):
         start, at = start + coils * tiles * height * STEP, at + gap
         for y in range(0, height * STEP, STEP):
             store(line, y, load_planar(line, y) + load_planar(maps, start + y) * load_planar(image, at + y))

@@ -80,7 +80,7 @@ def solve_plane(
 
     # Pseudo-replicas (Robson et al., Magn Reson Med 60:895, 2008), through the very same iterations.
     plan = replace(request.plan, progress=None, deadline=None)
-    if plane.stopped_by == "tolerance":
+    if plane.stopped_by in ("iterations", "tolerance"):
         plan = replace(plan, iterations=len(plane.changes), tolerance=0.0)
     magnitude, unit = np.abs(plane.image), np.abs(output).max()
     variance = np.zeros(magnitude.shape)
@@ -163,7 +163,7 @@ def _solved(problem: Problem, output: np.ndarray, plan: Plan, floor: np.ndarray 
 
     # The root sum of squares is unchanged by the unitary half of `output`. Its size stays out of the squares.
     unit = np.abs(output).max()
-    triangle = np.linalg.qr(output / unit, mode="r").astype(np.complex64)
+    triangle = np.asarray(np.linalg.qr(output / unit, mode="r"), np.complex64)
     image = np.empty((len(outcome.image), *outcome.image.shape[2:]), np.complex64)
     for contrast, solved in enumerate(outcome.image):
         seen = encoding.coil_images(solved, contrast, misfit)

@@ -117,8 +117,9 @@ def _define_operator(rule: Callable[..., tuple[Any, Any]], *symbols: Any) -> Non
     def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (numba compares the signatures)
         return (lambda left, right: apply(left, right)) if {left, right} & {_lanes, _complex_lanes} else None
 
+    options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     for symbol in symbols:
-        overload(symbol, jit_options={"no_cpython_wrapper": True, "no_cfunc_wrapper": True})(choose)
+        overload(symbol, jit_options=options)(choose)
 
 
 _define_operator(_add, operator.add, operator.iadd)
@@ -163,7 +164,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, vector: An
 
 
 def _intrinsic(definition: Callable[..., Any]) -> Any:
-    """numba's decorator, typed so that calls are not checked against the definition, whose first argument is numba's."""
+    """numba's decorator, typed so that calls need not match the definition, whose first argument is numba's."""
     return intrinsic(definition)
 
 

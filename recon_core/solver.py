@@ -22,8 +22,11 @@ _DIVERGED = 1e4
 class Stopping:
     """Stop after `iterations`, or once an iteration changes the image by less than `tolerance` of its norm."""
 
-    iterations: int
+    iterations: int | Callable[[Problem], int]
     tolerance: float = 0.0
+
+    def most_iterations(self, problem: Problem) -> int:
+        return self.iterations(problem) if callable(self.iterations) else self.iterations
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class Outcome:
 def solve(problem: Problem, plan: Plan) -> Outcome:
     """Run the planned method on `problem`. Raises `SolveError` if it diverges."""
     method = load_method(plan.method)
-    iterations = plan.iterations or method.STOPPING.iterations
+    iterations = plan.iterations or method.STOPPING.most_iterations(problem)
     tolerance = method.STOPPING.tolerance if plan.tolerance is None else plan.tolerance
     image = np.zeros(problem.encoding.image_shape, np.complex64)
     limit = _DIVERGED * norm_and_distance(problem.backprojection, image)[0] / problem.sampled_fraction

@@ -79,7 +79,7 @@ def _cell_sums(images: np.ndarray) -> np.ndarray:
 
 
 @part
-def _between(position: int, cells: int) -> tuple[int, int, float]:
+def _between(position: int, cells: int) -> tuple[int, int, np.float32]:
     """The two cells whose centres enclose a pixel, and the weight of the second."""
     place = min(max((position + 0.5) / PHASE_CELL - 0.5, 0.0), cells - 1.0)
     return int(place), min(int(place) + 1, cells - 1), np.float32(place - int(place))

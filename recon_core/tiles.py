@@ -58,7 +58,7 @@ def to_tiles(images: np.ndarray) -> np.ndarray:
     """Complex (..., y, x) as float32 (..., tile, y, 16)."""
     *outer, height, width = images.shape
     tiled = aligned_zeros((*outer, -(-width // LANES), height, STEP))
-    _convert(np.require(images, np.complex64, "CW").reshape(-1, height, width), tiled.reshape(-1), True)
+    _convert(np.require(images, np.complex64, ["C", "W"]).reshape(-1, height, width), tiled.reshape(-1), True)
     return tiled
 
 

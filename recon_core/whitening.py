@@ -36,15 +36,15 @@ class Whitening:
 
 
 def choose_whitening(noise: Any, outer: np.ndarray, peak: float) -> Whitening:
-    """Decide from the `noise` argument of `reconstruct`, samples from the edge of k-space (coil, sample) and the peak."""
+    """Decide from the `noise` argument of `reconstruct`, and the edge (coil, sample) and the peak of k-space."""
     identity = np.eye(len(outer))
     if noise is None:
         level = max(receiver.level(outer), _PRECISION * peak) or 1.0
         matrix = identity
         if len(outer) > 1 and outer.shape[1] > 8 * len(outer):
-            seen = receiver.quiet_covariance(outer / level)
-            seen *= len(outer) / max(np.trace(seen).real, 1e-300)
-            matrix = receiver.whitener((1 - _SHRINKAGE) * seen + _SHRINKAGE * identity)
+            covariance = receiver.quiet_covariance(outer / level)
+            covariance *= len(outer) / max(np.trace(covariance).real, 1e-300)
+            matrix = receiver.whitener((1 - _SHRINKAGE) * covariance + _SHRINKAGE * identity)
             matrix /= receiver.level(matrix @ outer / level) or 1.0
         return Whitening(matrix / level, identity, level, "data")
 

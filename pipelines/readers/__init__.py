@@ -111,7 +111,7 @@ def _open(path: str, stack: ExitStack, warn: Callable[[str], None]) -> Source:
 
 def _buffered(raw: io.FileIO, stack: ExitStack) -> io.BufferedReader:
     """Only the raw file is ever closed: the chain's intake thread may hold the buffer's lock, waiting on a pipe."""
-    buffered = io.BufferedReader(raw)
+    buffered: io.BufferedReader = io.BufferedReader(raw)
     stack.callback(lambda kept: None, buffered)  # Collected before the raw file is closed, it would warn.
     stack.enter_context(raw)
     return buffered

@@ -17,8 +17,6 @@ from recon_core.solver import Stopping
 from recon_core.steered_haar import denoise, smooth_phase
 from recon_core.vectors import combine, norm_and_distance
 
-STOPPING = Stopping(iterations=30)
-
 _FIRST_STRENGTH = 0.6
 _FALLING_SHARE = 0.85
 _MEASURING_SHARE = 0.7
@@ -32,9 +30,23 @@ class Parameters:
     """There is nothing to set but the shared `weight` and `iterations`."""
 
 
+def _signal(problem: Problem) -> float:
+    """The root mean square of the image, in units of the noise."""
+    backprojection = problem.backprojection
+    return norm_and_distance(backprojection, backprojection)[0] / math.sqrt(backprojection[:, 0].size)
+
+
+def _enough_iterations(problem: Problem) -> int:
+    """The further the strength has to fall, the more steps it takes."""
+    return round(4 + 7.5 * math.log(min(max(_signal(problem), 8), 200)))
+
+
+STOPPING = Stopping(_enough_iterations)
+
+
 def iterate(problem: Problem, parameters: Parameters, weight: float, iterations: int) -> Iterator[np.ndarray]:
     backprojection, normal = problem.backprojection, problem.encoding.normal
-    first = _FIRST_STRENGTH * norm_and_distance(backprojection, backprojection)[0] / np.sqrt(backprojection[:, 0].size)
+    first = _FIRST_STRENGTH * _signal(problem)
     image, ahead, detail = backprojection, backprojection.copy(), 0.0
     for index in range(iterations - 1):
         stepped = normal(ahead)

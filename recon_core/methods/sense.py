@@ -56,7 +56,7 @@ def conjugate_gradients(
 def default_tikhonov(problem: Problem) -> float:
     """One over the power of the detail that unfolding has to restore, taken as a tenth of the image's mean power."""
     first_set = problem.backprojection[:, 0]
-    return 1 / max(0.1 * _inner(first_set, first_set) / max(np.count_nonzero(first_set), 1), 1.0)
+    return 1 / max(0.1 * _inner(first_set, first_set) / max(int(np.count_nonzero(first_set)), 1), 1.0)
 
 
 def _inner(left: np.ndarray, right: np.ndarray) -> float:

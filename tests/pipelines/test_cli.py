@@ -189,5 +189,7 @@ def test_recon_imports_no_package_that_it_does_not_use():
     program = "import sys, atexit; atexit.register(lambda: print(*sys.modules)); from pipelines.cli import main; main()"
     command = [sys.executable, "-c", program, "recon", "raw.h5", "-o", "out.h5"]
     loaded = set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+    typer_alone = [sys.executable, "-c", "import sys, typer; print(*sys.modules)"]  # An old one brings rich.
+    loaded -= set(subprocess.check_output(typer_alone, text=True).split())
     assert "h5py" in loaded
     assert not loaded & {"ismrmrd", "matplotlib", "nibabel", "pydicom", "PIL", "rich", "skimage", "distributed"}

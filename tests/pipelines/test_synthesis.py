@@ -1,5 +1,6 @@
 import shutil
 import subprocess
+from contextlib import closing
 
 import h5py
 import ismrmrd
@@ -17,7 +18,7 @@ from tests.support.files import pixels_of, run, small_scan
 
 
 def read(path):
-    with ismrmrd.Dataset(str(path), mode="r") as dataset:
+    with closing(ismrmrd.Dataset(str(path), create_if_needed=False)) as dataset:
         readouts = [dataset.read_acquisition(index) for index in range(dataset.number_of_acquisitions())]
         return ismrmrd.xsd.CreateFromDocument(dataset.read_xml_header()), readouts
 

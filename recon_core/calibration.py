@@ -11,7 +11,7 @@ from recon_core.errors import InputError
 from recon_core.fourier import last_axes
 from recon_core.inputs import finite, kspace_and_counts
 from recon_core.masks import calibration_block, compact
-from recon_core.noise import outer_samples
+from recon_core.noise import outer_rings, outer_samples
 from recon_core.phase import COARSE, PhaseReference, find_reference
 from recon_core.whitening import Whitening, choose_whitening, given_whitening
 
@@ -139,7 +139,9 @@ def measure_noise(kspace: np.ndarray, counts: np.ndarray, noise: Any) -> Whiteni
     """The whitening of one average of checked k-space."""
     middle = tuple(slice(max(size // 2 - 4, 0), size // 2 + 5) for size in kspace.shape[2:])
     peak = np.abs(np.where(counts[:, None][last_axes(middle)] > 0, kspace[last_axes(middle)], 0)).max()
-    whitening = choose_whitening(noise, outer_samples(kspace, counts), float(peak))
+    whitening = choose_whitening(
+        noise, outer_samples(kspace, counts), float(peak), lambda: outer_rings(kspace[0], counts[0])
+    )
     if noise is not None or kspace.shape[1] < 3:
         return whitening
 

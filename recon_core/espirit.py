@@ -42,6 +42,9 @@ def convolution(blocks: np.ndarray) -> np.ndarray:
     coils = blocks.shape[1]
     widest = max(_NARROWEST_KERNEL, min(_WIDEST_KERNEL, int(np.sqrt(_MOST_TAPS / coils))))
     height, width = (min(widest, (size + 1) // 2) for size in blocks.shape[2:])
+    # The patches must outnumber the dimensions of the signal, which are about twice the taps of one coil.
+    while max(height, width) > 3 and _patches(blocks[:, :1], (height, width)).shape[0] < 4 * height * width:
+        height, width = (min(side, max(height, width) - 1) for side in (height, width))
     projector = _projector(_patches(blocks, (height, width))).reshape(height, width, coils, height, width, coils)
     lags = np.zeros((2 * height - 1, 2 * width - 1, coils, coils), np.complex64)
     for y, x in np.ndindex(height, width):
@@ -52,7 +55,7 @@ def convolution(blocks: np.ndarray) -> np.ndarray:
 def noise_level(blocks: np.ndarray) -> float:
     """The noise deviation in calibration data (block, coil, [kz,] ky, kx), from the null space of its patches."""
     block = blocks[:1].astype(np.complex128)
-    if not block.size:
+    if not block.any():
         return 0.0
     # The strongest few coil modes leave enough of a null space, and none of them is dead.
     flat = block[0].reshape(block.shape[1], -1)

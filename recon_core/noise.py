@@ -58,6 +58,18 @@ def outer_samples(kspace: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.concatenate(chosen, axis=1)
 
 
+def outer_rings(kspace: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:
+    """Samples (coil, sample) of one contrast from its very edge, and from further in. Only signal tells them apart."""
+    thinning = max(1, min(counts.shape[-1] // 16, counts.size // 2**17))
+    thinning = thinning if counts[..., ::thinning].any() else 1
+    kspace, counts = kspace[..., ::thinning], counts[..., ::thinning]
+    rings = []
+    for share, beyond in ((0.1, 0.0), (0.2, 0.3)):
+        where = _outermost(counts > 0, share, counts.size, beyond)
+        rings.append(kspace[(slice(None), *where)] * np.sqrt(counts[where].astype(np.float64)))
+    return rings
+
+
 def _line_ends(kspace: np.ndarray, counts: np.ndarray, columns: slice, most: int) -> np.ndarray:
     """The far end of the outer lines, as short profiles. Sharp edges gather in a few pixels, which medians ignore."""
     width = (columns.stop - columns.start) // 4
@@ -71,15 +83,16 @@ def _line_ends(kspace: np.ndarray, counts: np.ndarray, columns: slice, most: int
     return profiles.reshape(len(kspace), -1)
 
 
-def _outermost(sampled: np.ndarray, share: float, most: int) -> tuple[np.ndarray, ...]:
-    """The indices of that share of the samples which lies furthest from the centre."""
+def _outermost(sampled: np.ndarray, share: float, most: int, beyond: float = 0.0) -> tuple[np.ndarray, ...]:
+    """The indices of that share of the samples which lies furthest from the centre, but for a share `beyond` it."""
     indices = np.nonzero(sampled)
     radius = np.zeros(len(indices[0]), np.float32)
     for index, size in zip(indices, sampled.shape, strict=True):
         offsets = (index - size // 2).astype(np.float32)
         radius += (offsets / max(np.abs(offsets).max(), 1)) ** 2
     wanted = min(max(int(share * len(radius)), 1), most)
-    chosen = np.sort(np.argpartition(radius, -wanted)[-wanted:])
+    stop = len(radius) - int(beyond * len(radius))
+    chosen = np.sort(np.argpartition(radius, [stop - wanted, stop - 1])[stop - wanted : stop])
     return tuple(index[chosen] for index in indices)
 
 

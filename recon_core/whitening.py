@@ -1,5 +1,6 @@
 """Settles what the noise of a scan is, from what the caller says and what the data show."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from recon_core.inputs import finite
 
 # Beyond this ratio between the given noise and that seen in the data, the given one is not believed.
 _DISAGREEMENT = 2.0
+# Noise is flat across k-space. A level that rises inwards by more than this is mostly signal.
+_FLAT = 1.25
 # Below this share of the strongest sample, rounding is the noise.
 _PRECISION = 1e-7
 # The edge of k-space holds some signal too, so its covariance is pulled this far towards the identity.
@@ -35,8 +38,13 @@ class Whitening:
     warnings: tuple[str, ...] = ()
 
 
-def choose_whitening(noise: Any, outer: np.ndarray, peak: float) -> Whitening:
-    """Decide from the `noise` argument of `reconstruct`, and the edge (coil, sample) and the peak of k-space."""
+def choose_whitening(
+    noise: Any, outer: np.ndarray, peak: float, rings: Callable[[], list[np.ndarray]] | None = None
+) -> Whitening:
+    """Decide from the `noise` argument of `reconstruct`, and the edge (coil, sample) and the peak of k-space.
+
+    `rings` gives `noise.outer_rings`, which are needed only to tell an excess of noise from signal.
+    """
     identity = np.eye(len(outer))
     if noise is None:
         level = max(receiver.level(outer), _PRECISION * peak) or 1.0
@@ -50,8 +58,12 @@ def choose_whitening(noise: Any, outer: np.ndarray, peak: float) -> Whitening:
 
     output, level = _as_given(noise, len(outer))
     white = output @ outer / level
-    most, least = receiver.level(white), _weakest_level(white)
+    weakest = _weakest_modes(white)
+    most, least = receiver.level(white), receiver.level(weakest @ white)
     seen = most if most < 1 / _DISAGREEMENT else least if least > _DISAGREEMENT else 1.0
+    if seen > 1 and rings:
+        edge, inner = (receiver.level(weakest @ output @ ring) for ring in rings())
+        seen = seen if inner < _FLAT * edge else 1.0
     floor = _PRECISION * peak * np.abs(output).max() / level
     if seen == 1.0:
         level *= max(1.0, floor)
@@ -70,12 +82,11 @@ def given_whitening(noise: Any, coils: int) -> Whitening:
     return Whitening(output / level, output, level, "given")
 
 
-def _weakest_level(white: np.ndarray) -> float:
-    """The level in the weaker half of the coil modes, which the signal at the edge of k-space hardly reaches."""
-    modes = np.linalg.eigh(receiver.covariance(white))[1].conj().T @ white
-    variances = np.median(np.abs(modes) ** 2, axis=1) / np.log(2)
-    alive = np.sort(variances[variances > 1e-9 * variances.max()])
-    return float(np.sqrt(alive[: (len(alive) + 1) // 2].mean())) if len(alive) else 0.0
+def _weakest_modes(white: np.ndarray) -> np.ndarray:
+    """The weaker half (mode, coil) of the live coil modes, which the signal at the edge of k-space hardly reaches."""
+    variances, modes = np.linalg.eigh(receiver.covariance(white))
+    alive = modes[:, variances >= 1e-9 * variances[-1]]
+    return alive[:, : (alive.shape[1] + 1) // 2].conj().T
 
 
 def _as_given(noise: Any, coils: int) -> tuple[np.ndarray, float]:

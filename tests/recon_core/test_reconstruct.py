@@ -94,6 +94,13 @@ def test_a_wrong_noise_level_is_overruled_with_a_warning(kspace, stated):
     assert "noise in the data" in result.warnings[0]
 
 
+@pytest.mark.parametrize("coils", [1, 2, 4])
+@pytest.mark.parametrize("mask", [None, POINTS], ids=["full", "points"])
+def test_signal_at_the_edge_of_kspace_does_not_discredit_a_right_noise_level(coils, mask):
+    result = reconstruct(add_noise(coil_kspace(lopsided(), SHAPE, coils), 0.0005, seed=0), mask, noise=0.0005)
+    assert (result.noise, result.noise_source) == (0.0005, "given")
+
+
 def test_averages_are_weighted_by_their_count(clean):
     counts = LINES * np.where(np.arange(SHAPE[0]) % 2, 16, 1)[:, None]
     noise = add_noise(np.zeros_like(clean), 0.1, seed=0) / np.sqrt(np.maximum(counts, 1), dtype=np.float32)

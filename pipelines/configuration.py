@@ -24,6 +24,8 @@ from recon_core.methods import METHODS, load_method, method_parameters
 
 __all__ = ["Pipeline", "load_pipeline", "parse_assignments", "preset_names"]
 
+_UNSET = ("", "auto", "none", "null")
+
 log = logging.getLogger("sparsetron")
 
 
@@ -51,7 +53,7 @@ class Pipeline:
             if key == "stages":
                 stages = _checked_stages(value, trusted)
             elif dot and method in METHODS:
-                parameters.setdefault(method, {})[parameter] = value
+                _set_parameter(parameters.setdefault(method, {}), method, parameter, value)
             elif name in _keys():
                 fields[name] = _from_text(name, value)
             elif not ignore_unknown:
@@ -120,7 +122,17 @@ def _from_text(key: str, value: Any) -> Any:
     text = value.strip().lower()
     if isinstance(default, tuple):
         return text.replace(",", " ").split()
-    return None if default is None and text in ("", "auto", "none", "null") else text
+    return None if default is None and text in _UNSET else text
+
+
+def _set_parameter(table: dict[str, Any], method: str, name: str, value: Any) -> None:
+    """Set a method's parameter in its `table`, or return it to its default, by the rules for any other setting."""
+    defaults = vars(method_parameters(method, {}))
+    value = value.strip().lower() if isinstance(value, str) else value
+    if name in defaults and (value is None or (defaults[name] is None and value in _UNSET)):
+        table.pop(name, None)
+    else:
+        table[name] = value
 
 
 def _checked_settings(fields: dict[str, Any], parameters: dict[str, dict[str, Any]]) -> Settings:

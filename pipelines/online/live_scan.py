@@ -16,6 +16,7 @@ from pipelines.chain import run_chain
 from pipelines.online.exchange import Arrival, Exchange
 from pipelines.online.failures import Cancelled, ScanError
 from pipelines.online.opening import Opening
+from pipelines.online.request import is_json
 from recon_core.errors import InputError
 
 _SIGN_OF_LIFE_SECONDS = 60.0
@@ -86,26 +87,24 @@ class LiveScan:
 
     def _feed(self, opening: Opening, scan: Scan) -> Iterator[object]:
         arrival = opening.first
+        prepare = self._prepare if opening.pipeline.stages is None else None
         while not isinstance(message := arrival.message, wire.Close):
-            if not isinstance(message, Acquisition | Waveform | Image | wire.Text):
-                raise ProtocolError(f"A {type(message).__name__} message came in the middle of the scan.")
-            if isinstance(message, Acquisition) and message.head.flags & Flag.NOISE:
+            if not isinstance(message, Acquisition):
+                if isinstance(message, wire.Text):
+                    self._note_text(message.text)
+                elif not isinstance(message, Waveform | Image):
+                    raise ProtocolError(f"A {type(message).__name__} message came in the middle of the scan.")
+                elif not opening.noise_only:
+                    yield message
+            elif message.head.flags & Flag.NOISE:
                 yield message
-            elif not opening.noise_only and not isinstance(message, wire.Text):
-                first = not self.coils
-                if isinstance(message, Acquisition):
-                    self._note(message, arrival.time)
+            elif not opening.noise_only:
+                self._note(message, arrival.time)
                 yield message
-                # Only now, since the chain refuses at once a scan that could never fit.
-                self._reserve(scan)
-                if (
-                    first
-                    and self.coils
-                    and self._prepare
-                    and opening.pipeline.stages is None
-                    and self._exchange.receiving
-                ):
-                    self._prepare(scan)
+                self._reserve(scan)  # Only now, since the chain refuses at once a scan that could never fit.
+                if prepare and self._exchange.receiving:
+                    prepare(scan)
+                prepare = None
             arrival = self._next()
 
     def _next(self) -> Arrival:
@@ -122,6 +121,10 @@ class LiveScan:
         self.coils = max(self.coils, len(readout.data))
         if not readout.head.flags & Flag.CALIBRATION:
             self._arrivals[_slice_of(readout.head)] = arrived
+
+    def _note_text(self, text: str) -> None:
+        if is_json(text):
+            self.journal.warn("JSON parameters came after the first readout and were ignored. Send them before it.")
 
     def _reserve(self, scan: Scan) -> None:
         """Keep the scan's share of the memory up with its coils, its unfinished slices and the chain's own estimate."""

@@ -17,6 +17,7 @@ from pipelines.online.failures import ScanError
 from pipelines.online.request import Request, read_config, with_json
 from pipelines.online.site import Site
 from recon_core.errors import InputError
+from recon_core.methods import METHODS
 
 # How long a refusal waits: for a config that tells the peer's dialect, or for JSON that replaces an unknown name.
 _REFUSAL_SECONDS = 2.0
@@ -72,7 +73,9 @@ def _read_to_data(exchange: Exchange, request: Request, arrival: Arrival | None)
         _point_out_typos(request, exchange)
         return Opening(header, pipeline, request.noise_only, arrival)
     if not isinstance(arrival.message, wire.Close):
-        raise ProtocolError(f"A {type(arrival.message).__name__} message came where the MRD header belongs.")
+        raise ProtocolError(
+            f"A message of the type {type(arrival.message).__name__} came where the MRD header belongs."
+        )
     return None
 
 
@@ -105,9 +108,13 @@ def _pipeline(request: Request, exchange: Exchange) -> Pipeline | str:
 def _point_out_typos(request: Request, exchange: Exchange) -> None:
     """Unknown JSON keys are a scanner's own, but one that nearly spells a setting was probably meant as one."""
     for key in islice(request.parameters, 100):
-        nearest = get_close_matches(key[:80], Settings.model_fields, n=1, cutoff=0.8)
-        if nearest and key.replace("-", "_") not in Settings.model_fields:
-            exchange.tell(logging.WARNING, f"The parameter {key[:80]!r} is ignored. Did you mean {nearest[0]!r}?")
+        name, dot, parameter = key.strip()[:80].partition(".")
+        of_method = dot or isinstance(request.parameters[key], dict)
+        known = list(METHODS) if of_method else [*Settings.model_fields.keys() - {"parameters"}, "stages"]
+        nearest = get_close_matches(name.lower(), known, n=1, cutoff=0.8)
+        if nearest and (name if of_method else name.replace("-", "_")) not in known:
+            meant = nearest[0] + dot + parameter
+            exchange.tell(logging.WARNING, f"The parameter {key[:80]!r} is ignored. Did you mean {meant!r}?")
 
 
 def _dialect(request: Request, site: Site) -> str:

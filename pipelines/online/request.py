@@ -67,13 +67,17 @@ def read_config(config: ConfigName | ConfigText) -> Request:
     return _chain(root)
 
 
+def is_json(text: str) -> bool:
+    """Whether a client's text message is meant as parameters."""
+    return text.lstrip("\ufeff").lstrip().startswith("{")
+
+
 def with_json(request: Request, text: str) -> Request:
     """The request after a client's text message. Null, at any level, means the default; plain text is only a log."""
-    text = text.lstrip("\ufeff").strip()
-    if not text.startswith("{"):
+    if not is_json(text):
         return request
     try:
-        document = json.loads(text)
+        document = json.loads(text.lstrip("\ufeff").strip())
     except (ValueError, RecursionError) as error:
         raise InputError(f"The JSON parameters are not valid: {error}.") from None
     values = document.get("parameters", document) or {}

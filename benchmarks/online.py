@@ -141,7 +141,12 @@ def start(folder: Path) -> list[Row]:
     # An installation has its bytecode compiled, and so must a checkout that is compared with installed packages.
     environment = os.environ | {"SPARSETRON_NOISE_DIR": str(folder), "PYTHONDONTWRITEBYTECODE": ""}
 
-    def execute() -> float:
+    # The gadgetron package imports Dask if it can. This hides it, as in an installation without the cluster extra.
+    (folder / "dask.py").write_text("raise ImportError")
+    search_path = os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
+    variants = {"as installed": environment, "without Dask": environment | {"PYTHONPATH": search_path}}
+
+    def execute(environment: dict[str, str]) -> float:
         with socket.create_server(("127.0.0.1", 0)) as listener:
             listener.settimeout(120)
             command = [sys.executable, "-m", "gadgetron", str(listener.getsockname()[1]), ENTRY_MODULE, "reconstruct"]
@@ -156,10 +161,14 @@ def start(folder: Path) -> list[Row]:
         subprocess.run([sys.executable, "-c", "import numba, ismrmrd"], check=True)
         return time.perf_counter() - started
 
-    execute()  # Fills the caches.
-    ours, floor = map(statistics.median, zip(*[(execute(), bare()) for _ in range(5)], strict=True))
-    measured = f"{ours / floor:.2f} times ({ours:.2f} s against {floor:.2f} s)"
-    return [("`<execute>` to its first image, over importing numba and ismrmrd", measured, "under 3", ours < 3 * floor)]
+    def row(variant: str) -> Row:
+        runs = [(execute(variants[variant]), bare()) for _ in range(5)]
+        ours, floor = map(statistics.median, zip(*runs, strict=True))
+        what = f"`<execute>` to its first image, over importing numba and ismrmrd, {variant}"
+        return what, f"{ours / floor:.2f} times ({ours:.2f} s against {floor:.2f} s)", "under 3", ours < 3 * floor
+
+    execute(environment)  # Fills the caches.
+    return [row(variant) for variant in variants]
 
 
 def soak(folder: Path) -> list[Row]:

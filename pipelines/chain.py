@@ -1,8 +1,10 @@
 """The chain of gadgets. Replay, the server and the Gadgetron entry only feed and drain it."""
 
 import threading
-import time
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from time import perf_counter
 from typing import Any
 
 from gadgets.align import align
@@ -41,9 +43,10 @@ def run_chain(messages: Iterable[object], scan: Scan, stages: Sequence[str | Gad
     """
     gadgets = [_named(stage) for stage in (STAGES if stages is None else stages)]
     stopped = threading.Event()
-    stream = _source(messages, stopped, only_readouts=stages is None)
-    for name, gadget in gadgets:
-        stream = _timed(name, gadget, stream, scan)
+    clocks = [_Clock() for _ in range(len(gadgets) + 1)]
+    stream = _source(messages, stopped, stages is None, clocks[0])
+    for (name, gadget), pair in zip(gadgets, pairwise(clocks), strict=True):
+        stream = _timed(name, gadget, stream, pair, scan)
     images = 0
     try:
         for message in stream:
@@ -69,48 +72,55 @@ def _named(stage: str | Gadget) -> tuple[str, Gadget]:
     return stage, STAGES[stage]
 
 
-def _source(messages: Iterable[object], stopped: threading.Event, only_readouts: bool) -> Iterator[object]:
-    for message in messages:
-        if not only_readouts or isinstance(message, Acquisition):
-            yield message
-        if stopped.is_set():
-            raise _Stopped
+@dataclass(slots=True)
+class _Clock:
+    """The seconds that a stream's consumer has waited for it. A stage's own time is the difference of two."""
+
+    seconds: float = 0.0
 
 
-def _timed(name: str, gadget: Gadget, upstream: Iterator[object], scan: Scan) -> Iterator[object]:
+def _source(messages: Iterable[object], stopped: threading.Event, only_readouts: bool, own: _Clock) -> Iterator[object]:
+    started = perf_counter()
+    try:
+        for message in messages:
+            if not only_readouts or isinstance(message, Acquisition):
+                own.seconds += perf_counter() - started
+                started = 0.0
+                yield message
+                started = perf_counter()
+            if stopped.is_set():
+                raise _Stopped
+    finally:
+        own.seconds += started and perf_counter() - started
+
+
+def _timed(
+    name: str, gadget: Gadget, upstream: Iterator[object], clocks: tuple[_Clock, _Clock], scan: Scan
+) -> Iterator[object]:
     """Run a gadget, show what it sends to the observer, and record the time spent in it rather than upstream."""
-    clock, spent = time.perf_counter, 0.0
+    before, own = clocks
+    started, observing = perf_counter(), 0.0
     scan.journal.spend(name, 0.0)
-
-    def inputs() -> Iterator[object]:
-        nonlocal spent
-        while True:
-            spent += clock()
-            try:
-                box = [next(upstream)]
-            except StopIteration:
-                return
-            finally:
-                spent -= clock()
-            yield box.pop()  # No name may keep a volume alive here while the next stage works.
-
-    # The solve stage mostly waits for its workers, which record their own time.
-    outputs = iter(gadget(upstream if gadget is solve else inputs(), scan))
+    outputs = iter(gadget(upstream, scan))
     try:
         while True:
-            spent -= clock()
             try:
                 box = [next(outputs)]
+                if scan.observer:
+                    observing -= perf_counter()
+                    try:
+                        scan.observer(box[0])
+                    finally:
+                        observing += perf_counter()
             except StopIteration:
                 return
             finally:
-                spent += clock()
-            if scan.observer:
-                scan.observer(box[0])
-            yield box.pop()
+                own.seconds += perf_counter() - started
+            yield box.pop()  # No name may keep a volume alive here while the next stage works.
+            started = perf_counter()
     finally:
-        if gadget is not solve:
-            scan.journal.spend(name, spent)
+        if gadget is not solve:  # Which mostly waits for its workers, and they record their own time.
+            scan.journal.spend(name, max(0.0, own.seconds - before.seconds - observing))
             upstream.close()  # type: ignore[attr-defined]
         if close := getattr(outputs, "close", None):
             close()

@@ -1,5 +1,6 @@
 """`sparsetron serve`."""
 
+import gc
 import logging
 import signal
 import tempfile
@@ -94,6 +95,7 @@ def _run(site: "Site", host: str, port: int, allow: list[str], metrics_port: int
             opened = stack.enter_context(monitoring_port(server, metrics, host, metrics_port, networks))
             log.info("Monitoring on %s:%d.", host, opened)
         warm_up()
+        gc.freeze()  # What is loaded now stays, so no scan need wait while it is searched for cycles.
         _stop_on_signals(server)
         server.run(listen(host, port))
 

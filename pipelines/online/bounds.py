@@ -21,7 +21,8 @@ class Channel(Generic[Item]):
         self.held = 0
         self._items: deque[tuple[Item, int]] = deque()
         self._closed = False
-        self._changed = threading.Condition()
+        self._lock = threading.Lock()  # Taken directly, which is several times faster than through its condition.
+        self._changed = threading.Condition(self._lock)
 
     def __len__(self) -> int:
         return len(self._items)
@@ -29,17 +30,18 @@ class Channel(Generic[Item]):
     def put(self, item: Item, size: int = 0) -> None:
         """Wait for room and add the item. A closed channel drops it."""
         size += _OVERHEAD
-        with self._changed:
+        with self._lock:
             while self._items and self.held + size > self.capacity and not self._closed:
                 self._changed.wait()
             if not self._closed:
                 self._items.append((item, size))
                 self.held += size
-                self._changed.notify_all()
+                if len(self._items) == 1:
+                    self._changed.notify_all()
 
     def get(self, timeout: float | None = None) -> Item | None:
         """The oldest item, or None after `timeout` seconds. Raises `Cancelled` once closed and empty."""
-        with self._changed:
+        with self._lock:
             if not self._items and not self._changed.wait_for(lambda: self._items or self._closed, timeout):
                 return None
             if not self._items:
@@ -53,7 +55,7 @@ class Channel(Generic[Item]):
 
     def close(self, *, discard: bool) -> None:
         """Take no more items. Those that wait can still be had, unless they are discarded."""
-        with self._changed:
+        with self._lock:
             self._closed = True
             if discard:
                 self._items.clear()

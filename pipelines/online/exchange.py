@@ -193,9 +193,17 @@ class Exchange:
         if failure.kind != "timeout":
             self._link.drain()
 
-    def _accept(self, message: object) -> None:
+    def _accept(self, message: object, arrived: float | None = None) -> None:
+        arrived = arrived or time.monotonic()
         self._spoke = True
         match message:
+            case Acquisition():
+                self.readouts += 1
+                self.site.monitor.readout_received()
+            case Bundle():
+                for part in message.messages:
+                    self._accept(part, arrived)
+                return
             case wire.Query(tag, text):
                 self.send(wire.Response(tag, answer(text, self.site.memory.limit)))
                 return
@@ -203,12 +211,7 @@ class Exchange:
                 self._config = message
             case wire.HeaderText() if not self.opened:
                 self._open(message)
-        now = time.monotonic()
-        for item in message.messages if isinstance(message, Bundle) else [message]:
-            if isinstance(item, Acquisition):
-                self.readouts += 1
-                self.site.monitor.readout_received()
-            self.inbox.put(Arrival(item, now), _size(item))
+        self.inbox.put(Arrival(message, arrived), _size(message))
 
     def _open(self, header: wire.HeaderText) -> None:
         self.opened = True
@@ -235,8 +238,8 @@ def _for_gadgetron(image: Image) -> Image:
 
 def _size(message: object) -> int:
     match message:
-        case Acquisition(data=data, trajectory=trajectory):
-            return data.nbytes + (0 if trajectory is None else trajectory.nbytes)
+        case Acquisition():
+            return message.data.nbytes + (0 if message.trajectory is None else message.trajectory.nbytes)
         case Image(data=data, attributes=attributes):
             return data.nbytes + len(str(attributes))
         case Waveform(data=data):

@@ -5,12 +5,13 @@ package reports no errors and spins when the stream is cut. Our modules are impo
 import that failed at the top would end the scan with no images and no word.
 """
 
-import gc
 import socket
 import struct
 import traceback
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
+
+from pipelines.online.quick_start import trim_start
 
 if TYPE_CHECKING:
     from gadgets.scan import Scan
@@ -21,8 +22,8 @@ def reconstruct(connection: Any) -> None:
     """Serve the scan on a `gadgetron.external.Connection`."""
     link = connection.socket.socket
     connection.socket.close = link.close  # We send the close ourselves, in its turn.
-    gc.set_threshold(100_000)  # Imports make many objects and no garbage, and every scan waits for them.
     try:
+        trim_start()
         session = _session(link, connection.raw_bytes.config, connection.raw_bytes.header)
     except Exception as error:
         if not isinstance(error, ValueError):  # Which a bad setting is.

@@ -49,7 +49,7 @@ class Link:
         return bool(self._unread)
 
     def read(self, count: int) -> bytes:
-        return bytes(self._next(count))
+        return self._next(count).tobytes()
 
     def readinto(self, target: memoryview) -> int:
         part = self._next(len(target))

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 
 from gadgets import refusals
+from gadgets.echoes import recentred
 from gadgets.journal import Journal
 from gadgets.mrd.header import EncodingSpace
 from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag, Purpose
@@ -17,6 +18,7 @@ from recon_core import InputError
 from recon_core.fourier import centred, to_image, to_kspace
 
 _MOST_HELD_BYTES = 1 << 30
+_FEWEST_PADDED = 4
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ def align(messages: Iterable[object], scan: Scan) -> Iterator[object]:
             grids[index] = readout_grid(readout, space, scan.journal)
         return _place(readout, grids[index], scan.journal)
 
-    for message in _turned(messages, scan.journal):
+    for message in recentred(_turned(messages, scan.journal), scan):
         if not isinstance(message, Acquisition) or (purpose := purpose_of(message)) in (None, Purpose.NOISE):
             yield message
         elif purpose is Purpose.CALIBRATION and not grids:
@@ -131,9 +133,22 @@ def _extent(readout: Acquisition, journal: Journal) -> tuple[int, int, int]:
     return start, centre, stop
 
 
+def _without_padding(data: np.ndarray, start: int, centre: int, stop: int) -> tuple[int, int]:
+    """Converters fill up an asymmetric echo with zeros, which are no measurements."""
+    if data.item(0, start) and data.item(0, stop - 1):
+        return start, stop
+    held = np.flatnonzero(data[:, start:stop].any(axis=0)) + start
+    if len(held) < (stop - start) / 2 or not held[0] < centre < held[-1]:
+        return start, stop
+    # A few zeros are chance, in samples that were once integers.
+    first, last = int(held[0]), int(held[-1]) + 1
+    return first if first - start >= _FEWEST_PADDED else start, last if stop - last >= _FEWEST_PADDED else stop
+
+
 def _place(readout: Acquisition, grid: ReadoutGrid, journal: Journal) -> Acquisition:
     head, data, samples = readout.head, readout.data, grid.samples
     start, centre, stop = _extent(readout, journal)
+    start, stop = _without_padding(data, start, centre, stop)
     shift = samples // 2 - centre
     first, last = start + shift, stop + shift
     if stop - start == samples and abs(first) <= 1:

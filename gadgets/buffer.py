@@ -7,7 +7,7 @@ import numpy as np
 from gadgets import memory, refusals
 from gadgets.align import crop_readout, cropped_length, readout_grid
 from gadgets.batches import KSpace
-from gadgets.endings import drop_unfinished, name_missing
+from gadgets.endings import check_averages, drop_unfinished, name_missing
 from gadgets.grid import Grid, settle_grid
 from gadgets.lines import Lines, assemble
 from gadgets.mrd.header import EncodingSpace
@@ -166,6 +166,8 @@ class _Buffers:
             )
 
     def _kspace(self, slab: Slab) -> KSpace:
+        if sum(lines.drop_blanks() for lines in slab.imaging.values()):
+            self.journal.repair("Some readouts hold only zeros; they are taken as not acquired.")
         slab.merge_embedded()
         slab.calibration.clear()
         index, (coils, samples) = slab.head.encoding_space_ref, slab.shape
@@ -177,6 +179,7 @@ class _Buffers:
         gaps = any(len(lines.counts) < np.prod(np.ptp(lines.indices(), axis=0) + 1) for lines in contrasts)
         self._predict(grid.space, coils, len(contrasts), self.most_lines, gaps)
         self._compare_with_limits(slab)
+        check_averages(slab, self.journal)
 
         depth, height, _ = grid.space.encoded.matrix
         for lines in contrasts:

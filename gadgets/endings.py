@@ -1,4 +1,4 @@
-"""What becomes of the slices that are unfinished, or never began, when a scan ends."""
+"""What becomes of the slices that are unfinished or never began when a scan ends, and of doubtful averages."""
 
 from collections.abc import Collection
 from itertools import groupby
@@ -23,7 +23,7 @@ def drop_unfinished(slab: Slab, most_lines: int, journal: Journal) -> None:
             continue
         if slab.reach(lines.indices()) < _USABLE_REACH and not _whole_despite_limits(lines):
             journal.readouts["unfinished"] += sum(lines.counts.values())
-            journal.warn(f"No image for {label}: the scan stopped after {len(lines.counts)} of its lines.")
+            journal.warn(f"No image for {label}: {_why_unfinished(lines)}.")
             del slab.imaging[contrast]
         elif not slab.reaches_limits(contrast) or slab.line_count < 0.75 * most_lines * len(slab.imaging):
             journal.warn(f"The scan stopped early in {label}; its image is from {len(lines.counts)} lines.")
@@ -33,12 +33,33 @@ def drop_unfinished(slab: Slab, most_lines: int, journal: Journal) -> None:
         journal.warn(f"Only {len(slab.imaging)} of {slab.space.count('contrast')} contrasts came for {name}.")
 
 
+def _why_unfinished(lines: Lines) -> str:
+    if len(lines.counts) == 1 and max(lines.counts.values()) > lines.last_average + 1:
+        return "all of its readouts have the same line number. Set idx.kspace_encode_step_1"
+    return f"the scan stopped after {len(lines.counts)} of its lines"
+
+
 def _whole_despite_limits(lines: Lines) -> bool:
     """Whether the lines were flagged as ended and lie around their peak: then it is the limits that overstate."""
     indices = lines.indices()
     low, high, peak = indices.min(axis=0), indices.max(axis=0), indices[lines.energies().argmax()]
     around = (np.minimum(peak - low, high - peak) >= (high - low) / 5).all()
     return bool(lines.false_flag >= 0 and len(indices) >= 8 and around)
+
+
+def check_averages(slab: Slab, journal: Journal) -> None:
+    """Warn of lines that were summed although they may not be averages of one another."""
+    for lines in slab.imaging.values():
+        if (copies := min(lines.counts.values())) > max(lines.last_average + 1, slab.space.count("average")):
+            journal.warn(
+                f"Every line came {copies} times, more than the counters explain, and was averaged. "
+                "If these are echoes or frames, number them in idx.contrast or idx.repetition."
+            )
+        if lines.cancelling:
+            journal.warn(
+                "The averages differ in phase, so their signal cancels. If the sequence cycles the phase or is "
+                "sensitive to motion, number them in idx.repetition and average the magnitudes."
+            )
 
 
 def name_missing(header: Header, released: Collection[Key], journal: Journal) -> None:

@@ -1,5 +1,6 @@
 """The lines of one image as they arrive. Only acquired lines take memory, and averages are summed at once."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -16,8 +17,10 @@ class Lines:
         self.sums: dict[Line, np.ndarray] = {}
         self.counts: dict[Line, int] = {}
         self.discards: dict[Line, tuple[int, int]] = {}
+        self.blanks: Counter[Line] = Counter()  # Readouts of nothing but zeros.
         self.centre, self.head, self.distance = centre, head, 1 << 20
         self.last_average = 0
+        self.cancelling = False  # Averages of a central line were alike but for their phase.
         self.ended = False  # A believable last-in-slice flag has come.
         self.false_flag = -1  # The last average in which that flag came too early.
 
@@ -25,6 +28,8 @@ class Lines:
         head, data = readout.head, readout.data
         line = (head.kspace_encode_step_2, head.kspace_encode_step_1)
         if line in self.sums:
+            if line == (self.head.kspace_encode_step_2, self.head.kspace_encode_step_1):
+                self.cancelling |= _out_of_phase(self.sums[line], data)
             self.sums[line] = self.sums[line] + data
             self.counts[line] += 1
         else:
@@ -34,10 +39,23 @@ class Lines:
             distance = abs(line[0] - self.centre[0]) + abs(line[1] - self.centre[1])
             if distance < self.distance:
                 self.head, self.distance = head, distance
-        if head.discard_pre or head.discard_post:
+        if not data.item(0, data.shape[1] // 2) and not data.any():
+            self.blanks[line] += 1
+        elif head.discard_pre or head.discard_post:
             before, after = self.discards.get(line, (0, 0))
             self.discards[line] = max(before, head.discard_pre), max(after, head.discard_post)
         self.last_average = max(self.last_average, head.average)
+
+    def drop_blanks(self) -> bool:
+        """Forget readouts of zeros, which stand for lines that were skipped, unless there are no others."""
+        if not 0 < self.blanks.total() < sum(self.counts.values()):
+            return False
+        for line, count in self.blanks.items():
+            self.counts[line] -= count
+            if not self.counts[line]:
+                del self.counts[line], self.sums[line]
+        self.blanks.clear()
+        return True
 
     def take(self, other: "Lines", lines: Iterable[Line]) -> None:
         """Share those of `lines` that `other` has and this lacks."""
@@ -55,6 +73,13 @@ class Lines:
         """The energy of each line's mean, in the order of `indices`."""
         peaks = (np.abs(self.sums[line]).max(axis=1) / count for line, count in self.counts.items())
         return np.array([np.square(peak, dtype=float).sum() for peak in peaks])
+
+
+def _out_of_phase(one: np.ndarray, other: np.ndarray) -> bool:
+    """By more than a radian, in readouts that are alike enough for it not to be noise."""
+    one, other = one.astype(np.complex128), other.astype(np.complex128)
+    overlap = np.vdot(one, other)
+    return bool(abs(overlap) > 0.8 * np.linalg.norm(one) * np.linalg.norm(other) and abs(np.angle(overlap)) > 1)
 
 
 def assemble(

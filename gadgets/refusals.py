@@ -1,5 +1,6 @@
 """Recognises the scans that would give a plausible but wrong image, and refuses them by name."""
 
+import math
 import re
 
 from gadgets.mrd.header import EncodingSpace, Header
@@ -78,3 +79,41 @@ class EchoTrains:
             self.first[image] = (head.repetition, direction, line)
         elif first[1] != direction and first[2] != line:
             raise epi("the lines of one image are read in both directions")
+
+
+class Places:
+    """Tells slices that share their counters, and so would be averaged: one line comes twice, from two places.
+
+    A place that changes from one line to another is motion correction, and is let be.
+    """
+
+    def __init__(self) -> None:
+        self.first: dict[tuple[int, ...], AcquisitionHeader] = {}
+        self.last: tuple[object, object] | None = None
+
+    def check(self, head: AcquisitionHeader, space: EncodingSpace) -> None:
+        if (place := (head.position, head.slice_dir)) == self.last:
+            return
+        self.last = place
+        image = (head.encoding_space_ref, head.slice, head.contrast, head.phase, head.set, head.average)
+        key = (*image, head.flags & Flag.CALIBRATION)
+        first = self.first.get(key)
+        if first is None or first.repetition != head.repetition:
+            self.first[key] = head
+        elif _line(first) == _line(head) and _apart(first, head, space.recon.field_of_view[0]):
+            raise InputError(
+                f"Readouts from different slice positions all have idx.slice = {head.slice} and the same other "
+                "counters, so they would be averaged into one image. Number the slices in idx.slice."
+            )
+
+
+def _line(head: AcquisitionHeader) -> tuple[int, int]:
+    return head.kspace_encode_step_2, head.kspace_encode_step_1
+
+
+def _apart(one: AcquisitionHeader, other: AcquisitionHeader, thickness: float) -> bool:
+    """By half a slice, or by 20 degrees. Readouts with no orientation have no place either."""
+    if not (any(one.slice_dir) and any(other.slice_dir)):
+        return False
+    turned = math.dist(one.slice_dir, other.slice_dir) > 0.35
+    return turned or math.dist(one.position, other.position) > thickness / 2

@@ -54,12 +54,18 @@ class Slab:
 
     @property
     def separate(self) -> bool:
-        """Whether the calibration lines are a scan of their own: the header says so, or they repeat imaging lines."""
+        """Whether the calibration lines are a scan of their own, by the header or by their numbers."""
         return self.space.calibration_mode in ("separate", "external") or any(
-            (lines.counts.keys() & self.imaging[contrast].counts.keys()) - self.shared.get(contrast, set())
-            for contrast, lines in self.calibration.items()
-            if contrast in self.imaging
+            self._numbered_apart(contrast) for contrast in self.calibration if contrast in self.imaging
         )
+
+    def _numbered_apart(self, contrast: int) -> bool:
+        """Whether they repeat imaging lines, or count from zero where partial Fourier has left no line to repeat."""
+        own, imaging = self.calibration[contrast].counts.keys(), self.imaging[contrast].counts.keys()
+        if (own & imaging) - self.shared.get(contrast, set()):
+            return True
+        last = max(y for _, y in own)
+        return DENSE_LINES - 1 <= last < self.ranges[1].center and len(own) > last and all(y > last for _, y in imaging)
 
     def merge_embedded(self) -> None:
         """Embedded calibration lines are imaging data too."""

@@ -41,7 +41,7 @@ def sort_readouts(messages: Iterable[object], scan: Scan) -> Iterator[object]:
     """Check each readout, and pass on noise, calibration and imaging readouts with their `purpose` set."""
     for repair in scan.header.repairs:
         scan.journal.repair(repair)
-    prescan, trains = _Prescan(scan), refusals.EchoTrains()
+    prescan, trains, places = _Prescan(scan), refusals.EchoTrains(), refusals.Places()
     checked: set[int] = set()
 
     def accept(readout: Acquisition) -> Acquisition:
@@ -54,6 +54,7 @@ def sort_readouts(messages: Iterable[object], scan: Scan) -> Iterator[object]:
                 checked.add(readout.head.encoding_space_ref)
             if readout.trajectory is None or space.trajectory == "cartesian":
                 trains.check(readout)
+            places.check(readout.head, space)
         return readout
 
     for number, message in enumerate(messages):

@@ -26,6 +26,8 @@ class FrameMaker:
 
     def frame(self, series: Series) -> Frame | None:
         """None, with a warning, if the scan stopped too early for an image."""
+        if self.scale is None and len({partition for _, partition in series}) == 1:
+            self.space = scaling.single_partition(self.space, self.journal)
         stacks = {contrast: self._stack(series, contrast) for contrast in sorted({key[0] for key in series})}
         stacks = {contrast: stack for contrast, stack in stacks.items() if stack}
         if not stacks:

@@ -91,10 +91,14 @@ class Bundle:
         self.shots_promised = (self._lines.maximum - self._lines.minimum + 1) * space.count("average")
 
     def add(self, shot: Shot) -> None:
-        self.series[shot.head.contrast, shot.head.kspace_encode_step_2].append(shot)
+        own = self.series[shot.head.contrast, shot.head.kspace_encode_step_2]
+        own.append(shot)
         self.count += 1
         limit = self.space.limits.get("average", Limit())
         self.flagged = bool(shot.head.flags & Flag.LAST_IN_SLICE) and shot.head.average >= limit.maximum
+        if self.space.trajectory in ("radial", "goldenangle") and own[0].head.flags & Flag.LAST_IN_SLICE:
+            # One spoke is no slice, so this converter flags them all. Only the limits can tell.
+            self.flagged = self.flagged and self.seems_whole()
 
     def has(self, shots: int) -> bool:
         """Whether every contrast and partition has that many."""

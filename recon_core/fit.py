@@ -8,7 +8,7 @@ from recon_core.fourier import centred, last_axes
 
 # Both of these must be passed, since at a high SNR a harmless error of the maps is many times the noise.
 _MOST_RESIDUAL = 1.1
-_MOST_UNEXPLAINED = 0.035
+_MOST_UNEXPLAINED = 0.03
 _MOST_GHOSTING = 0.1
 
 

@@ -8,11 +8,12 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import DATA
+from benchmarks.harness import DATA, print_table
 from recon_core import metrics
 from recon_core.encoding import cartesian_problem
 from recon_core.fourier import to_kspace
@@ -39,7 +40,9 @@ class Experiment:
 
     def __post_init__(self) -> None:
         contrasts, *shape = self.truth.shape
-        mask = np.stack([make_mask(self.pattern, shape, 1 / self.fraction, seed=seed) for seed in range(contrasts)])
+        mask = np.stack(
+            [make_mask(self.pattern, (shape[0], shape[1]), 1 / self.fraction, seed=seed) for seed in range(contrasts)]
+        )
         maps = coil_maps(self.coils, shape)
         kspace = to_kspace(self.truth[:, None] * maps / self.noise).astype(np.complex64)
         self.problem = cartesian_problem(kspace if self.clean else add_noise(kspace, 1.0, 0), mask, maps[None])
@@ -176,12 +179,10 @@ def main(names: list[str]) -> None:
         sys.exit(f"SPARSETRON_TEST_DATA must hold images/, and the methods are {', '.join(EXPERIMENTS)}.")
     for name in names or EXPERIMENTS:
         print(f"### {name}\n\n{EXPERIMENTS[name].__doc__}\n")
-        for index, (case, scores) in enumerate(EXPERIMENTS[name]()):
-            if not index:
-                print(f"| Case | {' | '.join(scores)} |\n|---|{'---:|' * len(scores)}")
-            cells = (f"{value:.2f}" for value in scores.values())
-            print(f"| {case} | {' | '.join(cells)} |", flush=True)
-        print()
+        results = EXPERIMENTS[name]()
+        first = next(results)
+        rows = ([case, *(f"{score:.2f}" for score in scores.values())] for case, scores in chain([first], results))
+        print_table(["Case", *first[1]], rows)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """The `sparsetron` command. Only the command that is asked for is imported, since start-up time counts."""
 
-import atexit
-import gc
 import os
 import signal
 import sys
@@ -11,6 +9,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from pipelines.quick_start import trim_start
 from pipelines.text import failure_text
 
 # Each is the function of that name in the module of that name in `pipelines.commands`.
@@ -47,10 +46,8 @@ def _prepare_process(short_lived: bool) -> None:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # We share out the cores ourselves, and BLAS's idle threads would spin on them as it loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Searching the objects of numba and scipy for cycles, as they load and again at exit, is a third of a short run.
-    atexit.register(gc.freeze)
     if short_lived:
-        gc.set_threshold(100_000)
+        trim_start()
 
 
 def _application(chosen: str) -> typer.Typer:

@@ -1,6 +1,7 @@
 """Reads an MRD stream: a file, a pipe, or a spool that `serve --save-raw` wrote."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from gadgets.mrd.header import parse_header
@@ -25,18 +26,21 @@ def open_stream(file: Any, warn: Callable[[str], None]) -> Source:
                 raise InputError(f"It is a spool of version {version!r:.20}; this Sparsetron reads {_SPOOL_FORMAT}.")
         elif isinstance(message, HeaderText):
             kind = "MRD spool" if spool else "MRD stream"
-            return Source(kind, parse_header(message.xml), lambda: _data(messages, warn if spool else None))  # noqa: B023
+            return Source(kind, parse_header(message.xml), partial(_data, messages, message, warn if spool else None))
         elif isinstance(message, Acquisition):
             break
     raise InputError("The stream has no XML header before its data.")
 
 
-def _data(messages: Iterator[object], warn_of_cut: Callable[[str], None] | None) -> Iterator[object]:
+def _data(
+    messages: Iterator[object], header: HeaderText, warn_of_cut: Callable[[str], None] | None
+) -> Iterator[object]:
     """A spool ends wherever its server or its client died, and is the only copy. Any other cut is a damaged file."""
     readouts = 0
     try:
         for message in messages:
-            if isinstance(message, HeaderText):
+            # A client that repeats its header before the data is refused online, but its spool is one whole scan.
+            if isinstance(message, HeaderText) and (readouts or message != header):
                 raise ProtocolError("The stream has a second header. Keep each scan in a file of its own.")
             if isinstance(message, Acquisition | Waveform):
                 readouts += isinstance(message, Acquisition)

@@ -39,6 +39,8 @@ def render_page(scan: Scan, recorder: Recorder, shelf: Shelf) -> str:
     }
     system = [header.value(f"acquisitionSystemInformation/system{part}") for part in ("Vendor", "Model")]
     settings = scan.settings.model_dump(mode="json", exclude_defaults=True)
+    for method, values in settings.pop("parameters", {}).items():
+        settings |= {f"{method}.{name}": value for name, value in values.items()}
     facts = [*journal_facts(journal), ("Settings", ", ".join(f"{k} = {v}" for k, v in settings.items()) or "defaults")]
     script = _asset("page.js")
     return Template(_asset("page.html")).substitute(

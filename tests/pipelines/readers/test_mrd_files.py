@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Waveform
-from gadgets.mrd.wire import ConfigName, ConfigText, Text, encode
+from gadgets.mrd.wire import ConfigName, ConfigText, HeaderText, Text, encode
 from pipelines import hdf5_types
 from pipelines.readers import is_input, open_input
 from pipelines.synthesis import write_hdf5
@@ -155,6 +155,11 @@ def test_a_spool_that_is_cut_gives_every_whole_readout_and_a_warning(tmp_path_fa
     assert_same(read(path, warnings), READOUTS[:whole])
     assert len(warnings) == 1
     assert f"after {whole} readouts" in warnings[0]
+
+
+def test_a_header_repeated_before_the_data_does_not_cost_a_spool_its_readouts(tmp_path):
+    (tmp_path / "spool").write_bytes(SPOOL.removesuffix(STREAM) + encode(HeaderText(SCAN.xml.encode())) + STREAM)
+    assert_same(read(tmp_path / "spool"))
 
 
 def test_a_whole_spool_gives_no_warning_and_a_newer_one_is_refused(tmp_path):

@@ -1,8 +1,9 @@
-"""Shortens the start of a process that serves one scan, for which Gadgetron's client is waiting."""
+"""Shortens the start of a process that lives for one scan: a command, or the one that Gadgetron starts."""
 
 import atexit
 import gc
 import os
+from functools import cache
 from typing import Any
 
 
@@ -14,13 +15,14 @@ def trim_start() -> None:
     atexit.register(gc.freeze)
     # The search for plugins reads the metadata of every installed package.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
-    _load_kernels_without_compiler()
 
 
-def _load_kernels_without_compiler() -> None:
+@cache
+def load_kernels_without_compiler(package: str = "recon_core") -> None:
     """numba sets up its whole compiler before it reads a kernel from its cache, though only its runtime is needed.
 
-    A kernel that is not in the cache is compiled as ever, since compiling begins with the same set-up.
+    A kernel that is not in the cache is compiled as ever, since compiling begins with the same set-up. So that
+    a user's gadget may use any feature of numba, only the kernels of `package` are loaded in this way.
     """
     try:
         from numba.core.caching import Cache
@@ -31,6 +33,8 @@ def _load_kernels_without_compiler() -> None:
         return
 
     def load_overload(cache: Any, signature: Any, context: Any) -> Any:
+        if getattr(cache, "_py_func", load).__module__.partition(".")[0] != package:
+            return load(cache, signature, context)
         context.refresh = lambda: start_runtime(context)  # numba's own lock keeps other threads out.
         try:
             return load(cache, signature, context)

@@ -11,8 +11,9 @@ from tests.support.scans import BUFFERING, accelerated, header, new_scan, phanto
 
 def peak_of(scan, messages, stages=None):
     tracemalloc.start()
-    for _ in run_chain(messages, scan, stages):
-        pass
+    for message in run_chain(messages, scan, stages):
+        if getattr(message, "maps", None):
+            message.maps.get()  # Or a short scan may end before its calibration, in the background, has begun.
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak

@@ -82,4 +82,4 @@ def _final_strength(problem: Problem, detail: float) -> float:
     fraction, contrasts = problem.sampled_fraction, problem.encoding.image_shape[0]
     # Beyond a quarter of k-space, the task turns from filling gaps to removing noise.
     denoising = max(4 * min(fraction, 0.6), 1) ** max(0.7 - detail, 0)
-    return 1.9 * fraction**0.25 * denoising * math.exp(-1.55 * detail) * contrasts**-0.125
+    return 1.9 * fraction**0.25 * denoising * math.exp(-1.8 * detail) * contrasts**-0.125

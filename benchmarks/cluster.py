@@ -78,26 +78,30 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch, dask_processes(Path(scratch, "dask")) as dask:
         write_inputs(folder := Path(scratch), size)
         files, slices = [folder / f"{n}-files" for n in FILES], [folder / f"{n}-slices.h5" for n in SLICES]
-        large = []
+        large, starts = [], []
         for _ in range(2):
             dask.start_workers(1, preload="")
             measure(dask, files[0])
+            starts.append(measure(dask, files[0]))
             large.append([measure(dask, files[1]), measure(dask, slices[1])])
-        one, two = large
-        small = [measure(dask, files[0]), measure(dask, slices[0])]
+        two = large[1]
+        small = [starts[1], measure(dask, slices[0])]
         # A file costs coordinator and scheduler the same at any size. Tiny ones leave out what those spend waiting.
         tiny = [measure(dask, folder / f"{n}-tiny") for n in FILES]
         few, many = (replace(cost, workers=real.workers) for cost, real in zip(tiny, (small[0], two[0]), strict=True))
         megabytes = (folder / "1-slices.h5").stat().st_size / 1e6
 
     print(f"Slices of {size} x {size}, 16 coils, R = 4, {megabytes:.1f} MB of raw data each. A file has one.\n")
-    names = f"{FILES[1]} files", f"One scan of {SLICES[1]} slices"
+    times = {
+        f"{FILES[1]} files": [run[0].seconds for run in large],
+        f"{FILES[1]} less {FILES[0]} files, which leaves out start-up": [
+            run[0].seconds - start.seconds for run, start in zip(large, starts, strict=True)
+        ],
+        f"One scan of {SLICES[1]} slices": [run[1].seconds for run in large],
+    }
     print_table(
         ["Input", "One worker", "Two workers", "Speed-up"],
-        [
-            [name, f"{alone.seconds:.1f} s", f"{pair.seconds:.1f} s", f"{alone.seconds / pair.seconds:.2f}"]
-            for name, alone, pair in zip(names, one, two, strict=True)
-        ],
+        [[name, f"{alone:.1f} s", f"{pair:.1f} s", f"{alone / pair:.2f}"] for name, (alone, pair) in times.items()],
     )
     peaks = [f"{cost.peak / 1e6:.1f} MB" for cost in (small[0], two[0])]
     print_table(["Files", *map(str, FILES)], [["Coordinator's peak memory", *peaks]])

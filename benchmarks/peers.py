@@ -1,8 +1,11 @@
 """BART and SigPy on Cartesian slices, and the search for their best and their cheapest good settings."""
 
+import os
+import shutil
 import subprocess
 import tempfile
 import time
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -34,9 +37,11 @@ def write_cfl(stem: Path, array: np.ndarray) -> None:
 
 def run_bart(folder: Path, *commands: str) -> float:
     """The seconds that the commands take, one after another."""
+    # BART has its own threads. With OpenBLAS's on top it is no faster, and ecalib may crash.
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
     started = time.perf_counter()
     for command in commands:
-        subprocess.run(["bart", *command.split()], cwd=folder, check=True, capture_output=True)
+        subprocess.run(["bart", *command.split()], cwd=folder, env=environment, check=True, capture_output=True)
     return time.perf_counter() - started
 
 
@@ -44,8 +49,8 @@ class Bart:
     """`ecalib` and `pics` on undersampled k-space (contrast, coil, ky, kx). Contrasts are thresholded jointly."""
 
     def __init__(self, kspace: np.ndarray) -> None:
-        self._temporary = tempfile.TemporaryDirectory()
-        self._folder, self._shape = Path(self._temporary.name), kspace.shape
+        self._folder, self._shape = Path(tempfile.mkdtemp()), kspace.shape
+        weakref.finalize(self, shutil.rmtree, self._folder)
         self._calibration_seconds: dict[int, float] = {}
         write_cfl(self._folder / "k0", kspace[:, None, :, None])
 

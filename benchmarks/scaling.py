@@ -50,24 +50,25 @@ def chain(path: Path, stages: list[str] | None = None) -> list:
         return list(run_chain(source.messages(), Scan(source.header), stages))
 
 
-def on_cores(count: int, work: Callable[[], object], repeats: int) -> float:
+def on_cores(count: int, work: Callable[[], object]) -> float:
     os.environ["SPARSETRON_THREADS"] = str(count)
     parallel.thread_count.cache_clear()
     try:
-        return best_seconds(work, repeats)
+        return best_seconds(work, 1)
     finally:
         del os.environ["SPARSETRON_THREADS"]
         parallel.thread_count.cache_clear()
 
 
 def core_rows(scan: Path) -> Iterator[list[str]]:
-    works = {"20 slices, warm": (partial(chain, scan), 2)}
+    works = {"20 slices, warm": (partial(chain, scan), 3)}
     for size in ("8 coils, 256²", "32 coils, 384²"):
         for mask in MASKS:
             case = speed_case(size, mask)
-            works[f"One slice, {size}, {mask}"] = partial(reconstruct, case.kspace, case.mask), 6
+            works[f"One slice, {size}, {mask}"] = partial(reconstruct, case.kspace, case.mask), 9
     for name, (work, repeats) in works.items():
-        one, two = (on_cores(count, work, repeats) for count in (1, 2))
+        # In turns, so that a machine whose speed drifts treats both alike.
+        one, two = np.median([[on_cores(count, work) for count in (1, 2)] for _ in range(repeats)], axis=0)
         yield [name, f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}"]
 
     # Two virtual cores may share one real one, so this is the most that the machine can give.

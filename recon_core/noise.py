@@ -66,7 +66,8 @@ def outer_rings(kspace: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:
     rings = []
     for share, beyond in ((0.1, 0.0), (0.2, 0.3)):
         where = _outermost(counts > 0, share, counts.size, beyond)
-        rings.append(kspace[(slice(None), *where)] * np.sqrt(counts[where].astype(np.float64)))
+        index: tuple = (slice(None), *where)
+        rings.append(kspace[index] * np.sqrt(counts[where].astype(np.float64)))
     return rings
 
 

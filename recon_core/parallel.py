@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -92,9 +92,19 @@ if hasattr(os, "register_at_fork"):
 
 @cache
 def _blas() -> Any:
+    import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def _in_passing(function: Callable[[], Value]) -> Value:
+    """Call it on a thread that then ends. threadpoolctl obeys only the first thread that set a limit, while alive."""
+    values: list[Value] = []
+    thread = threading.Thread(target=lambda: values.append(function()))
+    thread.start()
+    thread.join()
+    return values[0]
 
 
 @contextmanager
@@ -105,7 +115,7 @@ def working() -> Iterator[None]:
         return
     with _cores.lock:
         if not _cores.callers:
-            _cores.blas_limit = _blas().limit(limits=1, user_api="blas")
+            _cores.blas_limit = _in_passing(partial(_blas().limit, limits=1, user_api="blas"))
         _cores.callers += 1
     _local.working = True
     try:
@@ -115,7 +125,7 @@ def working() -> Iterator[None]:
         with _cores.lock:
             _cores.callers -= 1
             if not _cores.callers:
-                _cores.blas_limit.restore_original_limits()
+                _in_passing(_cores.blas_limit.restore_original_limits)
 
 
 def _together(helpers: list[_Helper], task: Callable[..., Any], shares: list[tuple[Any, ...]]) -> None:

@@ -1,6 +1,8 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import threadpoolctl
 
 from recon_core import parallel
 
@@ -56,3 +58,14 @@ def test_a_failure_on_another_core_reaches_the_caller(three_cores):
     with pytest.raises(ZeroDivisionError):
         parallel.split(lambda start, stop: 1 / (3 - stop), 3)
     assert parallel.each(abs, [-1, -2, -3, -4]) == [1, 2, 3, 4]
+
+
+def test_blas_keeps_to_one_thread_whichever_thread_works():
+    def blas_threads():
+        with parallel.working():
+            return {
+                library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"
+            }
+
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        assert [pool.submit(blas_threads).result() for pool in (first, second)] == [{1}, {1}]

@@ -20,6 +20,7 @@ from gadgets.solve import solve
 from gadgets.sort import sort_readouts
 from gadgets.whiten import whiten
 from recon_core.errors import InputError, unknown_name
+from recon_core.parallel import pin_blas
 
 STAGES: dict[str, Gadget] = {
     "sort": sort_readouts,
@@ -42,6 +43,7 @@ def run_chain(messages: Iterable[object], scan: Scan, stages: Sequence[str | Gad
     `messages` is consumed on another thread, so that an image leaves even while the next message is awaited.
     """
     gadgets = [_named(stage) for stage in (STAGES if stages is None else stages)]
+    pin_blas()
     stopped = threading.Event()
     clocks = [_Clock() for _ in range(len(gadgets) + 1)]
     stream = _source(messages, stopped, stages is None, clocks[0])

@@ -76,6 +76,7 @@ class _Cores:
         self.lent = 0
         self.callers = 0
         self.blas_limit: Any = None
+        self.blas_pinned = False
 
     def borrow(self, most: int) -> list[_Helper]:
         with self.lock:
@@ -107,6 +108,14 @@ def _in_passing(function: Callable[[], Value]) -> Value:
     return values[0]
 
 
+def pin_blas() -> None:
+    """Keep BLAS to one thread from now on. Its rounding depends on its threads, so a chain's pixels would too."""
+    with _cores.lock:
+        if not _cores.blas_pinned:
+            _in_passing(partial(_blas().limit, limits=1, user_api="blas"))
+            _cores.blas_pinned = True
+
+
 @contextmanager
 def working() -> Iterator[None]:
     """Count this thread as using a core, and keep BLAS to one thread while any thread is counted."""
@@ -114,7 +123,7 @@ def working() -> Iterator[None]:
         yield
         return
     with _cores.lock:
-        if not _cores.callers:
+        if not _cores.callers and not _cores.blas_pinned:
             _cores.blas_limit = _in_passing(partial(_blas().limit, limits=1, user_api="blas"))
         _cores.callers += 1
     _local.working = True
@@ -124,7 +133,7 @@ def working() -> Iterator[None]:
         _local.working = False
         with _cores.lock:
             _cores.callers -= 1
-            if not _cores.callers:
+            if not _cores.callers and not _cores.blas_pinned:
                 _in_passing(_cores.blas_limit.restore_original_limits)
 
 

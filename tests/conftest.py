@@ -4,6 +4,11 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from recon_core.parallel import pin_blas
+
+# The first chain would do this, and a scan simulated before it would differ by rounding from the same one after it.
+pin_blas()
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=50, suppress_health_check=list(HealthCheck)
 )

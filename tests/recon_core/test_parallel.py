@@ -60,7 +60,11 @@ def test_a_failure_on_another_core_reaches_the_caller(three_cores):
     assert parallel.each(abs, [-1, -2, -3, -4]) == [1, 2, 3, 4]
 
 
-def test_blas_keeps_to_one_thread_whichever_thread_works():
+def test_blas_keeps_to_one_thread_whichever_thread_works(monkeypatch, request):
+    monkeypatch.setattr(parallel._cores, "blas_pinned", False)
+    threaded = parallel._in_passing(lambda: threadpoolctl.threadpool_limits(2, "blas"))
+    request.addfinalizer(lambda: parallel._in_passing(threaded.restore_original_limits))
+
     def blas_threads():
         with parallel.working():
             return {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from recon_core import coils, espirit, parallel
+from recon_core.coil_tiles import CoilTiles
 from recon_core.errors import InputError
 from recon_core.fourier import last_axes
 from recon_core.inputs import finite, kspace_and_counts
@@ -52,13 +53,18 @@ class Calibration:
 
     def maps(self) -> np.ndarray:
         """The sensitivities of the virtual coils, complex64 (set, virtual coil, [z,] y, x)."""
+        maps = self.maps_as_found()
+        return maps.plain() if isinstance(maps, CoilTiles) else maps
+
+    def maps_as_found(self) -> np.ndarray | CoilTiles:
+        """The same in either layout. The solver takes both, and tiles spare it two copies."""
         if self.given is not None:
             return self.given
         if self.source == "espirit" and len(self.shape) == 2:
             lags, sets = self._operator()
             seen = coils.presence(self.block, self.centre, self.shape)
             maps = espirit.sensitivities(lags, self.shape, sets, self.phase.weights, seen)
-            return maps if self.phase.field is None else self.phase.turn(maps)
+            return maps if self.phase.field is None else self.phase.turn(maps.plain())
         if len(self.mixing) == 1:
             return np.ones((1, 1, *self.shape), np.complex64)
         return self.phase.turn(coils.ratio_maps(coils.smooth_images(self.block, self.centre, self.shape)))

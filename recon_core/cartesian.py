@@ -182,13 +182,13 @@ def _solve_slice(
     request: Request,
     seed: int = 0,
 ) -> Plane:
-    problem = cartesian_problem(kspace, counts, calibration.maps(), mixing)
+    problem = cartesian_problem(kspace, counts, calibration.maps_as_found(), mixing)
     plane = solve_plane(problem, output, request, seed)
     extras = dict(plane.extras)
     if "maps" in request.extras:
-        extras["maps"] = output_maps(calibration.maps(), output)
+        extras["maps"] = output_maps(problem.encoding.normal.maps.plain(), output)
     if "gfactor" in request.extras:
-        maps, lines = calibration.maps(), whole_lines(counts)
+        maps, lines = problem.encoding.normal.maps.plain(), whole_lines(counts)
         extras["gfactor"] = (
             gfactor_of_lines(maps, lines[0]) if lines else sampled_gfactor(problem, maps, request.replicas, seed)
         )

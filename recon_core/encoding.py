@@ -6,9 +6,11 @@ import numpy as np
 import scipy.fft
 
 from recon_core import parallel
+from recon_core.coil_tiles import CoilTiles
 from recon_core.masks import compact, whole_lines
 from recon_core.normal import NormalOperator
 from recon_core.problem import Problem
+from recon_core.transforms.plane_fft import add_spectrum, to_planes
 
 
 class Sampling:
@@ -32,14 +34,13 @@ class Sampling:
         if not self.by_lines:
             self._uncentred = self._uncentred * width + (columns - width // 2) % width
         self._row_length = width if self.by_lines else 1
-        self._axes = (0,) if self.by_lines else (0, 1)
         self.size = len(self._centred) * self._row_length
 
     def acquired(self, kspace: np.ndarray) -> np.ndarray:
         """The entries (coil, size) of centred k-space (coil, ky, kx) that `from_kspace` needs."""
         if self.by_lines:
             return kspace[:, self._centred].reshape(len(kspace), -1)
-        return kspace[(slice(None), *np.divmod(self._centred, self.shape[1]))]
+        return np.stack([coil.take(self._centred) for coil in kspace])
 
     def from_kspace(self, acquired: np.ndarray) -> np.ndarray:
         """Weighted samples (coil, size) from the result of `acquired`, or any mixture of its coils."""
@@ -56,8 +57,11 @@ class Sampling:
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         """√W F of an image (y, x), which it may overwrite."""
-        spectrum = scipy.fft.fftn(image, axes=self._axes, norm="ortho", overwrite_x=True)
-        return (spectrum.reshape(-1, self._row_length)[self._uncentred] * self._root_weights).ravel()
+        if self.by_lines:
+            spectrum = scipy.fft.fft(image, axis=0, norm="ortho", overwrite_x=True)
+        else:
+            spectrum = add_spectrum(image, np.zeros_like(image))
+        return (spectrum.reshape(-1, self._row_length).take(self._uncentred, axis=0) * self._root_weights).ravel()
 
     def adjoint(self, samples: np.ndarray) -> np.ndarray:
         """Fᴴ √W of samples."""
@@ -70,7 +74,9 @@ class Sampling:
     def _to_image(self, rows: np.ndarray) -> np.ndarray:
         spectrum = np.zeros(self.shape, np.complex64)
         spectrum.reshape(-1, self._row_length)[self._uncentred] = rows
-        return scipy.fft.ifftn(spectrum, axes=self._axes, norm="ortho", overwrite_x=True)
+        return (
+            scipy.fft.ifft(spectrum, axis=0, norm="ortho", overwrite_x=True) if self.by_lines else to_planes(spectrum)
+        )
 
 
 def _centring(size: int) -> np.ndarray:
@@ -86,7 +92,7 @@ class CartesianEncoding:
         weights: (contrast, ky, kx) from 0 to 1; with kx of length 1, whole lines are sampled.
     """
 
-    def __init__(self, maps: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(self, maps: np.ndarray | CoilTiles, weights: np.ndarray) -> None:
         sets, self.coils, height, width = maps.shape
         if (weights == weights[..., :1]).all():
             weights = weights[..., :1]
@@ -115,7 +121,7 @@ class CartesianEncoding:
 
         def fill(coil: int) -> None:
             zero_filled = self.samplings[contrast].inverse(samples[coil, self.ranges[contrast]])
-            np.add(self.normal.coil_image(image, coil), zero_filled, out=seen[coil])
+            np.add(self.normal.maps.coil_image(image, coil), zero_filled, out=seen[coil])
 
         parallel.each(fill, range(self.coils))
         return seen
@@ -125,7 +131,7 @@ class CartesianEncoding:
 
         def encode(pair: tuple[int, ...]) -> None:
             contrast, coil = pair
-            coil_image = self.normal.coil_image(image[contrast], coil)
+            coil_image = self.normal.maps.coil_image(image[contrast], coil)
             samples[coil, self.ranges[contrast]] = self.samplings[contrast].forward(coil_image)
 
         parallel.each(encode, np.ndindex(len(image), self.coils))
@@ -133,14 +139,24 @@ class CartesianEncoding:
 
     def adjoint(self, samples: np.ndarray) -> np.ndarray:
         image = np.zeros(self.image_shape, np.complex64)
-        for contrast, (sampling, part) in enumerate(zip(self.samplings, self.ranges, strict=True)):
-            for coil in range(self.coils):
-                self.normal.add_coil(image[contrast], coil, sampling.adjoint(samples[coil, part]))
+        self.add_adjoint(image, samples, range(self.coils))
         return image
+
+    def add_adjoint(self, image: np.ndarray, samples: np.ndarray, coils: range) -> None:
+        def add(contrast: int) -> None:
+            seen = np.empty((len(coils), *self.image_shape[2:]), np.complex64)
+
+            def fill(index: int) -> None:
+                seen[index] = self.samplings[contrast].adjoint(samples[coils[index], self.ranges[contrast]])
+
+            parallel.each(fill, range(len(coils)))
+            self.normal.maps.add_coils(image[contrast], coils.start, seen)
+
+        parallel.each(add, range(len(image)))
 
 
 def cartesian_problem(
-    kspace: np.ndarray, mask: np.ndarray, maps: np.ndarray, mixing: np.ndarray | None = None
+    kspace: np.ndarray, mask: np.ndarray, maps: np.ndarray | CoilTiles, mixing: np.ndarray | None = None
 ) -> Problem:
     """The problem for k-space (contrast, coil, ky, kx) whose noise, after `mixing` (new coil, coil), has deviation 1.
 

@@ -11,9 +11,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import blas, lapack
 
 from recon_core import parallel
+from recon_core.coil_tiles import CoilTiles
 from recon_core.jit import kernel, part
 from recon_core.simd import (
     LANES,
+    STEP,
     aligned_zeros,
     complex_lanes,
     conjugate,
@@ -26,15 +28,16 @@ from recon_core.simd import (
     squared,
     store,
 )
-from recon_core.tiles import STEP, from_tiles
 
 # Many coils need fewer taps each, and the inverse costs the cube of their product.
 _WIDEST_KERNEL, _NARROWEST_KERNEL, _MOST_TAPS = 6, 4, 300
 _SINGULAR_SHARE = 0.02
-_FADE = (0.8, 0.92)
+_FADED, _FULL = 0.8, 0.92
 _FOLD_EIGENVALUE, _FOLD_SHARE = 0.92, 0.02
 # Subspace iterations down a whole column. Each row starts from the one above, so a short column needs more in each.
 _ROUNDS = 400
+# Maps are smooth, so rows beyond about this many are interpolated.
+_SOLVED_ROWS = 48
 
 
 def convolution(blocks: np.ndarray) -> np.ndarray:
@@ -97,26 +100,34 @@ def _projector(patches: np.ndarray) -> np.ndarray:
 def folds_over(lags: np.ndarray) -> bool:
     """Whether a second eigenvalue reaches 1 in part of the image, as where anatomy wraps around."""
     return bool(
-        np.mean(_eigenvectors(lags, (32, 32), 1, np.ones(len(lags)), np.zeros((32, 32)), 8)[1][1] > _FOLD_EIGENVALUE)
+        np.mean(_eigenvectors(lags, (32, 32), 1, np.ones(len(lags)), np.zeros((32, 32)), 8)[1] > _FOLD_EIGENVALUE)
         > _FOLD_SHARE
     )
 
 
 def sensitivities(
     lags: np.ndarray, shape: tuple[int, ...], sets: int, virtual_coil: np.ndarray, presence: np.ndarray
-) -> np.ndarray:
+) -> CoilTiles:
     """Maps (set, coil, y, x) with the phase of `virtual_coil`, faded out where their eigenvalue falls below 1.
 
     The first set never fades below `presence` (y, x), so that a poor eigenvalue cannot erase anatomy.
     """
-    rounds = max(-(-_ROUNDS // shape[0]), 2)
-    return from_tiles(_eigenvectors(lags, shape, sets, virtual_coil, presence, rounds)[0], shape[1])
+    # Two sets trade places abruptly where their eigenvalues meet, so they cannot be interpolated.
+    stride = max(shape[0] // _SOLVED_ROWS, 1) if sets == 1 else 1
+    rounds = max(-(-_ROUNDS // shape[0]), 2) + (stride > 1)
+    return CoilTiles(_eigenvectors(lags, shape, sets, virtual_coil, presence, rounds, stride)[0], shape[1])
 
 
 def _eigenvectors(
-    lags: np.ndarray, shape: tuple[int, ...], sets: int, virtual_coil: np.ndarray, presence: np.ndarray, rounds: int
+    lags: np.ndarray,
+    shape: tuple[int, ...],
+    sets: int,
+    virtual_coil: np.ndarray,
+    presence: np.ndarray,
+    rounds: int,
+    stride: int = 1,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Tiled maps, and the two leading eigenvalues (2, tile, y, 8)."""
+    """Tiled maps, and the second eigenvalue (tile, solved row, 8). Every `stride`th row is solved, and the last."""
     coils, (height, width) = len(lags), shape
     tiles, reach = -(-width // LANES), lags.shape[3] // 2
 
@@ -127,14 +138,15 @@ def _eigenvectors(
     angles = 2 * np.pi * np.outer(np.arange(1, reach + 1), np.arange(tiles * LANES) - width // 2) / width
     waves = np.concatenate([np.ones((1, tiles * LANES)), np.cos(angles), np.sin(angles)]).astype(np.float32)
     lag_y = np.arange(lags.shape[2]) - lags.shape[2] // 2
-    down = np.exp(2j * np.pi * np.outer(np.arange(height) - height // 2, lag_y) / height).astype(np.complex64)
+    solved = np.append(np.arange(0, height - 1, stride), height - 1)
+    down = np.exp(2j * np.pi * np.outer(solved - height // 2, lag_y) / height).astype(np.complex64)
     rows = np.tensordot(down, series.astype(np.complex64), (1, 1))
 
-    maps, values = aligned_zeros((sets, coils, tiles, height, STEP)), aligned_zeros((2, tiles, height, LANES))
+    maps, values = aligned_zeros((sets, coils, tiles, height, STEP)), aligned_zeros((tiles, len(solved), LANES))
     phase = virtual_coil.astype(np.complex64)
     least = np.zeros((height, tiles * LANES), np.float32)
     least[:, :width] = presence
-    parallel.split(_march, tiles, rows, waves, phase, least, *_FADE, rounds, maps, values)
+    parallel.split(_march, tiles, rows, solved, waves, phase, least, rounds, maps, values)
     return maps, values
 
 
@@ -191,14 +203,41 @@ def _orthonormalize(vectors: np.ndarray, coils: int) -> None:
             store(vectors, at, load_planar(vectors, at) * scale)
 
 
+@part
+def _blend(above: np.ndarray, vectors: np.ndarray, share: float, blended: np.ndarray, coils: int) -> None:
+    """The unit vector at a `share` of the way from the first of `above` to the first of `vectors`, whatever their phases."""
+    overlap = complex_lanes(1e-12, 0)
+    for at in range(0, coils * STEP, STEP):
+        overlap += conjugate(load_planar(above, at)) * load_planar(vectors, at)
+    size = root(squared(overlap) + 1e-30)
+    scale = 1 / root(1 - (1 - size) * (2 * share * (1 - share)))
+    of_above, of_below = overlap * (scale * (1 - share) / size), scale * share
+    for at in range(0, coils * STEP, STEP):
+        store(blended, at, load_planar(above, at) * of_above + load_planar(vectors, at) * of_below)
+
+
+@part
+def _write_map(
+    vector: np.ndarray, eigenvalue: Any, floor: Any, virtual_coil: np.ndarray, maps: np.ndarray, at: int
+) -> None:
+    """Turn and fade one eigenvector, and store it in `maps` from the flat index `at` on."""
+    _, coils, tiles, height, _ = maps.shape
+    seen = complex_lanes(1e-12, 0)
+    for coil in range(coils):
+        seen += conjugate(load_planar(vector, coil * STEP)) * virtual_coil[coil]
+    weight = minimum(maximum((eigenvalue - _FADED) * (1 / (_FULL - _FADED)), floor), 1)
+    factor = seen * (weight / root(squared(seen) + 1e-30))
+    for coil in range(coils):
+        store(maps, at + coil * tiles * height * STEP, load_planar(vector, coil * STEP) * factor)
+
+
 @kernel
 def _march(
     rows: np.ndarray,
+    solved: np.ndarray,
     waves: np.ndarray,
     virtual_coil: np.ndarray,
     least: np.ndarray,
-    faded: float,
-    full: float,
     rounds: int,
     maps: np.ndarray,
     values: np.ndarray,
@@ -209,32 +248,37 @@ def _march(
     sets, coils, tiles, height, _ = maps.shape
     size = coils * STEP
     matrix, vectors = np.empty(coils * size, np.float32), np.empty(4 * size, np.float32)
+    above, blended = np.empty(size, np.float32), np.empty(size, np.float32)
     for tile in range(start, stop):
         for coil in range(coils):
             store(vectors, coil * STEP, complex_lanes(1, np.sin(coil)))
             store(vectors, size + coil * STEP, complex_lanes(np.cos(2 * coil), coil % 2))
         _orthonormalize(vectors, coils)
-        for y in range(height):
+        last = real_lanes(0)
+        for index, y in enumerate(solved):
+            for at in range(0, size, STEP):
+                store(above, at, load_planar(vectors, at))
             pair = 0
             for row in range(coils):
                 for column in range(row, coils):
                     entry = complex_lanes(0, 0)
                     for term in range(len(waves)):
-                        entry += load(waves, (term * tiles + tile) * LANES) * rows[y, pair, term]
+                        entry += load(waves, (term * tiles + tile) * LANES) * rows[index, pair, term]
                     store(matrix, column * size + row * STEP, conjugate(entry))
                     store(matrix, row * size + column * STEP, entry)
                     pair += 1
             for _ in range(rounds if y else 30):
-                eigenvalues = _refine(matrix, vectors, coils)
-            for index in range(2):
-                store(values, ((index * tiles + tile) * height + y) * LANES, eigenvalues[index])
-            for index in range(sets):
-                seen = complex_lanes(1e-12, 0)
-                for coil in range(coils):
-                    seen += conjugate(load_planar(vectors, index * size + coil * STEP)) * virtual_coil[coil]
-                floor = load(least, (y * tiles + tile) * LANES) * (1 - index)
-                weight = minimum(maximum((eigenvalues[index] - faded) / (full - faded), floor), 1)
-                factor = seen * (weight / root(squared(seen) + 1e-30))
-                for coil in range(coils):
-                    at = (((index * coils + coil) * tiles + tile) * height + y) * STEP
-                    store(maps, at, load_planar(vectors, index * size + coil * STEP) * factor)
+                first, second = _refine(matrix, vectors, coils)
+            store(values, (tile * len(solved) + index) * LANES, second)
+
+            top = solved[index - 1] if index else -1
+            for row in range(top + 1, y + 1):
+                share, floor = (row - top) / (y - top), load(least, (row * tiles + tile) * LANES)
+                _blend(above, vectors, share, blended, coils)
+                _write_map(
+                    blended, last + (first - last) * share, floor, virtual_coil, maps, (tile * height + row) * STEP
+                )
+            if sets == 2:
+                at = ((coils * tiles + tile) * height + y) * STEP
+                _write_map(vectors[size:], second, real_lanes(0), virtual_coil, maps, at)
+            last = first

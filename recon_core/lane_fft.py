@@ -12,11 +12,10 @@ import numpy as np
 from numba.cpython.unsafe import tuple as unsafe_tuple
 
 from recon_core.jit import part
-from recon_core.simd import LANES, complex_lanes, load_planar, store, times_minus_i
+from recon_core.simd import LANES, STEP, complex_lanes, load_planar, prefetch, store, times_minus_i
 
 tuple_setitem: Any = unsafe_tuple.tuple_setitem
 
-STEP = 2 * LANES
 LARGEST_RADIX = 61
 
 
@@ -107,12 +106,16 @@ def _fixed_pass(radix: int, dft: Any, repeat: Any) -> Any:
     """A pass whose radix is a constant, so that its loops unroll and its values stay in registers."""
 
     @part
-    def run(line: np.ndarray, length: int, stride: int, twiddles: np.ndarray, first: int, in_time: bool) -> None:
+    def run(line: np.ndarray, plan: Schedule, row: int, in_time: bool, coming: np.ndarray, place: int) -> int:
+        length, stride, first, twiddles = len(plan.frequencies), plan.passes[row, 1], plan.passes[row, 2], plan.twiddles
         gap = stride * STEP
         x = repeat(complex_lanes(0, 0))
         for block in range(0, length, radix * stride):
             for offset in range(stride):
                 at, twiddle = (block + offset) * STEP, np.uint64(first + (offset + 1) * radix)
+                if radix == 4:  # There are about as many of these butterflies as the line is long.
+                    prefetch(coming, place)
+                    place += STEP
                 for leg in range(radix):
                     x = tuple_setitem(x, leg, load_planar(line, at + leg * gap))
                 if in_time and offset:
@@ -124,6 +127,7 @@ def _fixed_pass(radix: int, dft: Any, repeat: Any) -> Any:
                         x = tuple_setitem(x, leg, x[leg] * twiddles[twiddle + np.uint64(leg)])
                 for leg in range(radix):
                     store(line, at + leg * gap, x[leg])
+        return place
 
     return run
 
@@ -167,25 +171,29 @@ def _odd_pass(
 
 
 @part
-def line_size(length: int) -> int:
+def line_size(plan: Schedule) -> int:
     """The floats to allocate for a line: its own, rounded up to whole tiles, and scratch for odd radices."""
-    return (length + LANES + LARGEST_RADIX + 1) * STEP
+    last = plan.passes[-1, 0] if len(plan.passes) else 0  # Any large radix comes last.
+    return (len(plan.frequencies) + LANES + last + 1) * STEP
 
 
 @part
-def transform(line: np.ndarray, plan: Schedule, in_time: bool) -> None:
-    """The unscaled forward DFT in place: natural to digit-reversed order, or the other way if `in_time`."""
-    length, count, twiddles = len(plan.frequencies), len(plan.passes), plan.twiddles
+def transform(line: np.ndarray, plan: Schedule, in_time: bool, coming: np.ndarray, place: int) -> None:
+    """The unscaled forward DFT in place: natural to digit-reversed order, or the other way if `in_time`.
+
+    About a line's worth of flat float32 `coming`, from `place` on, is fetched into cache meanwhile.
+    """
+    count = len(plan.passes)
     for number in range(count):
         row = count - 1 - number if in_time else number
         radix, stride, first = plan.passes[row, 0], plan.passes[row, 1], plan.passes[row, 2]
         if radix == 4:
-            _pass4(line, length, stride, twiddles, first, in_time)
+            place = _pass4(line, plan, row, in_time, coming, place)
         elif radix == 5:
-            _pass5(line, length, stride, twiddles, first, in_time)
+            _pass5(line, plan, row, in_time, coming, place)
         elif radix == 3:
-            _pass3(line, length, stride, twiddles, first, in_time)
+            _pass3(line, plan, row, in_time, coming, place)
         elif radix == 2:
-            _pass2(line, length, stride, twiddles, first, in_time)
+            _pass2(line, plan, row, in_time, coming, place)
         else:
-            _odd_pass(line, length, radix, stride, twiddles, first, in_time)
+            _odd_pass(line, len(plan.frequencies), radix, stride, plan.twiddles, first, in_time)

@@ -105,11 +105,8 @@ def quiet_covariance(samples: np.ndarray) -> np.ndarray:
 
 def level(samples: np.ndarray) -> float:
     """The deviation of one complex sample of (coil, sample), by medians, as a root mean square over live coils."""
-    variances = np.median(np.abs(samples) ** 2, axis=1) / np.log(2)
+    magnitudes = np.sort(np.abs(samples), axis=1)  # A vectorised sort is several times faster than `np.median`.
+    middle = [(samples.shape[1] - 1) // 2, samples.shape[1] // 2]
+    variances = (magnitudes[:, middle].astype(np.float64) ** 2).mean(axis=1) / np.log(2)
     alive = variances > _NO_VARIANCE * variances.max()
     return float(np.sqrt(variances[alive].mean())) if alive.any() else 0.0
-
-
-def estimate_level(kspace: np.ndarray, mask: np.ndarray) -> float:
-    """The noise deviation of one complex sample, from the edge of k-space (contrast, coil, [kz,] ky, kx)."""
-    return level(outer_samples(kspace, np.asarray(mask)))

@@ -1,4 +1,4 @@
-"""The normal operator Sᴴ Fᴴ D F S, fused so that each coil image is made, filtered and summed while it is in cache.
+"""The normal operator Sᴴ Fᴴ D F S, fused so that each coil's columns are made, filtered and summed while in cache.
 
 Fᴴ D F is a convolution, so it needs no FFT shifts, and it can be carried out on any grid that is long enough. That
 serves Cartesian masks, sizes with a large prime factor, and the Toeplitz form of non-Cartesian sampling alike.
@@ -10,11 +10,25 @@ import numpy as np
 import scipy.fft
 
 from recon_core import parallel
+from recon_core.coil_tiles import CoilTiles, add_coil, coil_column, map_start
 from recon_core.jit import kernel, part
 from recon_core.lane_fft import Schedule, convolution_length, line_size, schedule, transform
-from recon_core.simd import LANES, aligned_zeros, complex_lanes, conjugate, load, load_planar, store, transpose
-from recon_core.tiles import STEP, read_tile, to_tiles, write_tile
-from recon_core.vectors import combine
+from recon_core.simd import (
+    LANES,
+    STEP,
+    aligned_floats,
+    aligned_zeros,
+    complex_lanes,
+    conjugate,
+    load,
+    load_planar,
+    prefetch,
+    store,
+    transpose,
+)
+from recon_core.tiles import read_tile, write_tile
+
+_BLOCK = LANES * STEP
 
 
 class NormalOperator:
@@ -25,64 +39,79 @@ class NormalOperator:
         spectrum: D, real and centred, (contrast, Py, Px) with Py ≥ y and Px ≥ x. Images are zero-padded to that grid
             and F is unitary on it. With Px = 1, D does not depend on kx and only columns are transformed. One
             contrast serves any number.
+
+    Attributes:
+        outer_density: The mean of D over the frequencies of the finest details.
     """
 
-    def __init__(self, maps: np.ndarray, spectrum: np.ndarray) -> None:
-        self._sets, self._coils, self._height, self._width = maps.shape
-        self._maps = to_tiles(maps)
+    def __init__(self, maps: np.ndarray | CoilTiles, spectrum: np.ndarray) -> None:
+        self.maps = CoilTiles.of(maps)
         self._by_columns = spectrum.shape[2] == 1
-        spectrum = _on_fast_grid(scipy.fft.ifftshift(spectrum.astype(np.float32), (1, 2)), 1, self._height)
-        if not self._by_columns:
-            spectrum = _on_fast_grid(spectrum, 2, self._width)
-        contrasts, rows, columns = spectrum.shape
-        self._down, self._across = schedule(rows), schedule(columns)
-        ordered = spectrum[:, self._down.frequencies][:, :, self._across.frequencies] / np.float32(rows * columns)
-        if not self._by_columns:
-            ordered = np.pad(ordered, ((0, 0), (0, -rows % LANES), (0, 0)))
-            ordered = ordered.reshape(contrasts, -1, LANES, columns).swapaxes(2, 3)
-        self._spectrum = np.ascontiguousarray(ordered).reshape(contrasts, -1)
+        self._down, self._across, first = _filter(spectrum[0], *self.maps.shape[2:])
+        self._spectra = [first, *(_filter(one, *self.maps.shape[2:])[2] for one in spectrum[1:])]
         self._scratch = threading.local()
-
-    def coil_image(self, image: np.ndarray, coil: int) -> np.ndarray:
-        """What one coil sees (y, x) of an image (set, y, x)."""
-        seen = np.empty((1, self._height, self._width), np.complex64)
-        _apply_map(np.require(image, np.complex64, ["C", "W"]), seen, self._maps, coil, False)
-        return seen[0]
-
-    def add_coil(self, image: np.ndarray, coil: int, seen: np.ndarray) -> None:
-        """Add the adjoint of `coil_image` to a C-contiguous complex64 `image`."""
-        _apply_map(image, np.require(seen[None], np.complex64, ["C", "W"]), self._maps, coil, True)
+        self.outer_density = _outer_mean(spectrum)
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
-        if image.shape[1:] != (self._sets, self._height, self._width) or len(self._spectrum) not in (1, len(image)):
+        image = np.require(image, np.complex64, ["C", "W"])
+        result = np.empty_like(image)
+        self._apply(image, image, result, 0.0, self.maps.shape[1])
+        return result
+
+    def descend(self, image: np.ndarray, target: np.ndarray, step: float, coils: int) -> None:
+        """Add `step` (target - AᴴA image) to a C-contiguous `image`, where A has only that many of the first coils."""
+        if step:
+            self._apply(image, target, image, float(step), coils)
+
+    def release(self) -> None:
+        """Give back the working memory, which the next call would take anew."""
+        self._scratch = threading.local()
+
+    def _apply(self, image: np.ndarray, target: np.ndarray, result: np.ndarray, step: float, coils: int) -> None:
+        sets, _, *shape = self.maps.shape
+        if image.shape[1:] != (sets, *shape) or len(self._spectra) not in (1, len(image)):
             raise ValueError(f"An image of shape {image.shape} does not fit this operator.")
-        images = np.require(image, np.complex64, ["C", "W"]).reshape(-1, self._height, self._width)
-        result = np.empty_like(images)
-        tiles = self._maps.shape[2]
-        if self._by_columns:
-            parallel.split(_filter_columns, len(image) * tiles, images, result, self._maps, self._spectrum, self._down)
-            return result.reshape(image.shape)
+        maps, down = self.maps.values, self._down
+        tiles, rows = maps.shape[2], len(down.frequencies)
 
-        # The groups do not depend on the cores that are free, so neither does the rounding of their sum.
-        groups = 1 if len(image) % 2 == 0 else min(self._coils, 2 if self._coils <= 16 else 4)
-        sums = [result, *(np.empty_like(result) for _ in range(groups - 1))]
-        parallel.split(self._filter_planes, len(image) * groups, images, sums)
-        for other in sums[1:]:
-            combine(result, (1, result), (1, other))
-        return result.reshape(image.shape)
+        def apply(contrast: int) -> None:
+            own, spectrum = image[contrast], self._spectra[contrast % len(self._spectra)]
+            ending = own, target[contrast], result[contrast], step
+            if self._by_columns:
+                parallel.split(_filter_columns, tiles, maps, coils, down, spectrum, *ending)
+                return
+            if not hasattr(self._scratch, "planes"):
+                self._scratch.planes = aligned_zeros((maps.shape[1], tiles, line_size.py_func(down)))
+            planes = self._scratch.planes[:coils]
+            parallel.split(_to_planes, tiles, maps, down, own, planes)
+            parallel.split(_filter_rows, coils * -(-rows // LANES), planes, self._across, spectrum)
+            parallel.split(_from_planes, tiles, maps, down, planes, *ending)
 
-    def _filter_planes(self, images: np.ndarray, sums: list[np.ndarray], start: int, stop: int) -> None:
-        """One core's share of the pairs (contrast, group of coils)."""
-        if not hasattr(self._scratch, "arrays"):
-            tiles, rows = self._maps.shape[2], len(self._down.frequencies) + LANES
-            sizes = self._maps[:, 0].size, self._maps[:, 0].size, tiles * rows * STEP
-            self._scratch.arrays = [aligned_zeros((size,)) for size in sizes]
-        for item in range(start, stop):
-            contrast, group = divmod(item, len(sums))
-            coils = [self._coils * index // len(sums) for index in (group, group + 1)]
-            sets = slice(contrast * self._sets, (contrast + 1) * self._sets)
-            filters: tuple = self._maps, self._spectrum[contrast % len(self._spectrum)], self._down, self._across
-            _filter_coils(images[sets], sums[group][sets], *filters, *self._scratch.arrays, *coils)
+        parallel.each(apply, range(len(image)))
+
+
+def _outer_mean(spectrum: np.ndarray) -> float:
+    """The mean of centred spectra (contrast, ky, kx), weighted by what a mean of 2 x 2 pixels does not let pass."""
+    down, across = (
+        np.cos(np.pi * (np.arange(size) - size // 2) / size) ** 2 if size > 1 else np.full(1, 0.5)
+        for size in spectrum.shape[1:]
+    )
+    mean = spectrum.mean(axis=0, dtype=np.float32)
+    return float((mean.sum() - down @ mean @ across) / (mean.size - down.sum() * across.sum()))
+
+
+def _filter(spectrum: np.ndarray, height: int, width: int) -> tuple[Schedule, Schedule, np.ndarray]:
+    """The FFTs down and across for one centred spectrum, and its values in the order in which the kernels read them."""
+    by_columns = spectrum.shape[1] == 1
+    spectrum = _on_fast_grid(scipy.fft.ifftshift(spectrum.astype(np.float32, copy=False)), 0, height)
+    if not by_columns:
+        spectrum = _on_fast_grid(spectrum, 1, width)
+    rows, columns = spectrum.shape
+    down, across = schedule(rows), schedule(columns)
+    ordered = np.zeros((-(-rows // LANES) * LANES, columns), np.float32)
+    np.divide(spectrum[down.frequencies], np.float32(rows * columns), out=ordered[:rows])
+    bands = ordered.reshape(-1, LANES, columns).swapaxes(1, 2)
+    return down, across, bands.take(across.frequencies, axis=1).reshape(-1)
 
 
 def _on_fast_grid(spectrum: np.ndarray, axis: int, size: int) -> np.ndarray:
@@ -99,130 +128,102 @@ def _on_fast_grid(spectrum: np.ndarray, axis: int, size: int) -> np.ndarray:
 
 
 @part
-def _aligned(size: int) -> np.ndarray:
-    raw = np.zeros(size + STEP, np.float32)
-    start = -np.int64(raw.ctypes.data) % 64 // 4
-    return raw[start : start + size]
-
-
-@part
-def _coil_column(
-    line: np.ndarray, length: int, image: np.ndarray, at: int, gap: int, maps: np.ndarray, coil: int, tile: int
+def _finish(
+    total: np.ndarray, columns: np.ndarray, target: np.ndarray, result: np.ndarray, step: float, tile: int
 ) -> None:
-    """Fill `line` with one tile of S x, zero-padded. The image's sets start at `at`, `gap` floats apart."""
-    sets, coils, tiles, height, _ = maps.shape
-    start = (coil * tiles + tile) * height * STEP
-    for y in range(0, height * STEP, STEP):
-        store(line, y, load_planar(maps, start + y) * load_planar(image, at + y))
-    for _ in range(1, sets):
-        start, at = start + coils * tiles * height * STEP, at + gap
-        for y in range(0, height * STEP, STEP):
-            store(line, y, load_planar(line, y) + load_planar(maps, start + y) * load_planar(image, at + y))
-    for y in range(height * STEP, length * STEP, STEP):
-        store(line, y, complex_lanes(0, 0))
-
-
-@part
-def _add_coil(line: np.ndarray, total: np.ndarray, at: int, gap: int, maps: np.ndarray, coil: int, tile: int) -> None:
-    """Add Sᴴ times the conjugate of `line` to `total`. The conjugates make the forward FFT an inverse one."""
-    sets, coils, tiles, height, _ = maps.shape
-    for index in range(sets):
-        start, to = ((index * coils + coil) * tiles + tile) * height * STEP, at + index * gap
-        for y in range(0, height * STEP, STEP):
-            product = conjugate(load_planar(maps, start + y) * load_planar(line, y))
-            store(total, to + y, load_planar(total, to + y) + product)
-
-
-@kernel
-def _apply_map(image: np.ndarray, seen: np.ndarray, maps: np.ndarray, coil: int, adjoint: bool) -> None:
-    sets, _, tiles, height, _ = maps.shape
-    gap = height * STEP
-    line, columns = _aligned(gap), _aligned(sets * gap)
-    for tile in range(tiles):
-        for index in range(sets):
-            read_tile(image, index, tile, columns, index * gap)
-        if adjoint:
-            read_tile(seen, np.int64(0), tile, line, np.int64(0))
-            for y in range(0, gap, STEP):
-                store(line, y, conjugate(load_planar(line, y)))
-            _add_coil(line, columns, np.int64(0), gap, maps, coil, tile)
-            for index in range(sets):
-                write_tile(image, index, tile, columns, index * gap)
-        else:
-            _coil_column(line, height, columns, np.int64(0), gap, maps, coil, tile)
-            write_tile(seen, np.int64(0), tile, line, np.int64(0))
+    """Write one tile of AᴴA x, or with a `step`, of the gradient step from x. `columns` hold x, and are used up."""
+    if step:
+        for at in range(0, len(total), LANES):
+            store(total, at, load(columns, at) - load(total, at) * step)
+        read_tile(target, tile, columns)
+        for at in range(0, len(total), LANES):
+            store(total, at, load(total, at) + load(columns, at) * step)
+    write_tile(result, tile, total)
 
 
 @kernel
 def _filter_columns(
-    images: np.ndarray, result: np.ndarray, maps: np.ndarray, spectra: np.ndarray, plan: Schedule, start: int, stop: int
+    maps: np.ndarray,
+    coils: int,
+    plan: Schedule,
+    spectrum: np.ndarray,
+    image: np.ndarray,
+    target: np.ndarray,
+    result: np.ndarray,
+    step: float,
+    start: int,
+    stop: int,
 ) -> None:
-    """Whole lines are sampled, so each (contrast, tile) from `start` to `stop` is independent of the others."""
-    sets, coils, tiles, height, _ = maps.shape
-    length, gap = len(plan.frequencies), height * STEP
-    line, image, total = _aligned(line_size(length)), _aligned(sets * gap), _aligned(sets * gap)
-    for item in range(start, stop):
-        contrast, tile = divmod(item, tiles)
-        spectrum = spectra[contrast % len(spectra)]
-        for index in range(sets):
-            read_tile(images, contrast * sets + index, tile, image, index * gap)
+    """Whole lines are sampled, so each tile is independent of the others."""
+    length, size, flat = len(plan.frequencies), image.shape[0] * image.shape[1] * STEP, maps.reshape(-1)
+    line, columns, total = aligned_floats(line_size(plan)), aligned_floats(size), aligned_floats(size)
+    for tile in range(start, stop):
+        read_tile(image, tile, columns)
         total[:] = 0
         for coil in range(coils):
-            _coil_column(line, length, image, 0, gap, maps, coil, tile)
-            transform(line, plan, np.bool_(False))
+            coil_column(line, length, columns, maps, coil, tile)
+            transform(line, plan, np.bool_(False), flat, map_start(maps, coil, tile))
             for y in range(length):
                 store(line, y * STEP, conjugate(load_planar(line, y * STEP)) * spectrum[y])
-            transform(line, plan, np.bool_(True))
-            _add_coil(line, total, 0, gap, maps, coil, tile)
-        for index in range(sets):
-            write_tile(result, contrast * sets + index, tile, total, index * gap)
+            transform(line, plan, np.bool_(True), flat, map_start(maps, (coil + 1) % coils, tile + (coil + 1) // coils))
+            add_coil(line, total, maps, coil, tile)
+        _finish(total, columns, target, result, step, tile)
 
 
 @kernel
-def _filter_coils(
-    images: np.ndarray,
-    result: np.ndarray,
+def _to_planes(maps: np.ndarray, plan: Schedule, image: np.ndarray, planes: np.ndarray, start: int, stop: int) -> None:
+    """Fill `planes` (coil, tile, line) with the coil images, transformed along y."""
+    coils, flat = len(planes), maps.reshape(-1)
+    columns = aligned_floats(image.shape[0] * image.shape[1] * STEP)
+    for tile in range(start, stop):
+        read_tile(image, tile, columns)
+        for coil in range(coils):
+            line, following = planes[coil, tile], map_start(maps, (coil + 1) % coils, tile + (coil + 1) // coils)
+            coil_column(line, len(plan.frequencies), columns, maps, coil, tile)
+            transform(line, plan, np.bool_(False), flat, following)
+
+
+@kernel
+def _filter_rows(planes: np.ndarray, plan: Schedule, spectrum: np.ndarray, start: int, stop: int) -> None:
+    """Convolve along x, for each pair (band of eight rows, coil). The result is conjugated."""
+    coils, tiles, gap = planes.shape
+    length, line = len(plan.frequencies), aligned_floats(line_size(plan))
+    for item in range(start, stop):
+        band, coil = divmod(item, coils)
+        first = coil * tiles * gap + band * _BLOCK
+        following = (item + 1) % coils * tiles * gap + (item + 1) // coils * _BLOCK
+        for tile in range(tiles):
+            transpose(planes, first + tile * gap, line, tile * _BLOCK)
+        for at in range(tiles * _BLOCK, length * STEP, STEP):
+            store(line, at, complex_lanes(0, 0))
+        transform(line, plan, np.bool_(False), spectrum, band * length * LANES)
+        for x in range(length):
+            prefetch(planes, following + x // LANES * gap + x % LANES * STEP)
+            store(line, x * STEP, conjugate(load_planar(line, x * STEP)) * load(spectrum, (band * length + x) * LANES))
+        transform(line, plan, np.bool_(True), line, np.int64(0))
+        for tile in range(tiles):
+            transpose(line, tile * _BLOCK, planes, first + tile * gap)
+
+
+@kernel
+def _from_planes(
     maps: np.ndarray,
-    spectrum: np.ndarray,
-    down: Schedule,
-    across: Schedule,
+    plan: Schedule,
+    planes: np.ndarray,
     image: np.ndarray,
-    total: np.ndarray,
-    plane: np.ndarray,
-    first: int,
-    last: int,
+    target: np.ndarray,
+    result: np.ndarray,
+    step: float,
+    start: int,
+    stop: int,
 ) -> None:
-    """Sum coils `first` to `last` of one contrast. `plane` holds a coil's (ky, x) data as tiles of eight rows."""
-    sets, _, tiles, height, _ = maps.shape
-    rows, columns = len(down.frequencies), len(across.frequencies)
-    bands, gap, block = (rows + LANES - 1) // LANES, tiles * height * STEP, LANES * STEP
-    line = _aligned(line_size(max(rows, columns)))
-    for index in range(sets * tiles):
-        read_tile(images, index // tiles, index % tiles, image, index * height * STEP)
-    total[:] = 0
-    for coil in range(first, last):
-        for tile in range(tiles):
-            _coil_column(line, bands * LANES, image, tile * height * STEP, gap, maps, coil, tile)
-            transform(line, down, np.bool_(False))
-            for band in range(bands):
-                transpose(line, band * block, plane, (band * tiles + tile) * block)
-        for band in range(bands):
-            at = band * tiles * block
-            for x in range(0, tiles * block, STEP):
-                store(line, x, load_planar(plane, at + x))
-            for x in range(tiles * block, columns * STEP, STEP):
-                store(line, x, complex_lanes(0, 0))
-            transform(line, across, np.bool_(False))
-            for x in range(columns):
-                weight = load(spectrum, (band * columns + x) * LANES)
-                store(line, x * STEP, conjugate(load_planar(line, x * STEP)) * weight)
-            transform(line, across, np.bool_(True))
-            for x in range(0, tiles * block, STEP):
-                store(plane, at + x, load_planar(line, x))
-        for tile in range(tiles):
-            for band in range(bands):
-                transpose(plane, (band * tiles + tile) * block, line, band * block)
-            transform(line, down, np.bool_(True))
-            _add_coil(line, total, tile * height * STEP, gap, maps, coil, tile)
-    for index in range(sets * tiles):
-        write_tile(result, index // tiles, index % tiles, total, index * height * STEP)
+    size, flat = image.shape[0] * image.shape[1] * STEP, maps.reshape(-1)
+    columns, total = aligned_floats(size), aligned_floats(size)
+    for tile in range(start, stop):
+        total[:] = 0
+        for coil in range(len(planes)):
+            transform(planes[coil, tile], plan, np.bool_(True), flat, map_start(maps, coil, tile))
+            add_coil(planes[coil, tile], total, maps, coil, tile)
+        if step:
+            read_tile(image, tile, columns)
+        _finish(total, columns, target, result, step, tile)

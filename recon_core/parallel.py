@@ -5,6 +5,7 @@ cores that a container may not have. Here work borrows whichever cores are idle,
 reconstructions never oversubscribe, and the result never depends on how many were free.
 """
 
+import ctypes
 import math
 import os
 import threading
@@ -48,7 +49,18 @@ class _Helper:
 
     def __init__(self) -> None:
         self.tasks: SimpleQueue[tuple[Callable[..., Any], tuple[Any, ...], SimpleQueue]] = SimpleQueue()
-        threading.Thread(target=self._serve, name="sparsetron-core", daemon=True).start()
+        self._thread = threading.Thread(target=self._serve, name="sparsetron-core", daemon=True)
+        self._thread.start()
+        self._allowed: set[int] = set()
+
+    def avoid_caller(self) -> None:
+        """Keep off the calling thread's core. After a pause, Linux may run both there for a whole solve."""
+        if _current_core is not None:
+            with suppress(OSError):
+                cores = os.sched_getaffinity(os.getpid())
+                if (allowed := cores - {_current_core()} or cores) != self._allowed:
+                    os.sched_setaffinity(self._thread.native_id or 0, allowed)
+                    self._allowed = allowed
 
     def _serve(self) -> None:
         _local.working = True
@@ -78,13 +90,17 @@ class _Cores:
         self.blas_limit: Any = None
         self.blas_pinned = False
 
+    def spare(self) -> int:
+        return max(thread_count() - max(self.callers, 1) - self.lent, 0)
+
     def borrow(self, most: int) -> list[_Helper]:
         with self.lock:
-            count = max(0, min(most, thread_count() - max(self.callers, 1) - self.lent))
+            count = max(min(most, self.spare()), 0)
             self.lent += count
             return [self.idle.pop() if self.idle else _Helper() for _ in range(count)]
 
 
+_current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if hasattr(os, "sched_setaffinity") else None
 _local = threading.local()
 _cores = _Cores()
 if hasattr(os, "register_at_fork"):
@@ -141,6 +157,7 @@ def _together(helpers: list[_Helper], task: Callable[..., Any], shares: list[tup
     """Run `task` on the first share here, and on one further share in each helper."""
     done: SimpleQueue[BaseException | None] = SimpleQueue()
     for helper, share in zip(helpers, shares[1:], strict=True):
+        helper.avoid_caller()
         helper.tasks.put((task, share, done))
     try:
         task(*shares[0])
@@ -149,6 +166,11 @@ def _together(helpers: list[_Helper], task: Callable[..., Any], shares: list[tup
     for failure in failures:
         if failure is not None:
             raise failure
+
+
+def free_cores() -> int:
+    """How many cores a `split` would get now, this one included."""
+    return 1 + _cores.spare()
 
 
 def split(kernel: Callable[..., Any], count: int, *arguments: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from recon_core import parallel
 from recon_core.calibration import Calibration
+from recon_core.combination import root_sum_of_squares
 from recon_core.errors import InputError, unknown_name
 from recon_core.fit import Fit, central_energies
 from recon_core.problem import Encoding, Problem
@@ -147,11 +148,11 @@ def output_maps(maps: np.ndarray, output: np.ndarray) -> np.ndarray:
 def _solved(problem: Problem, output: np.ndarray, plan: Plan, floor: np.ndarray | float) -> Plane:
     encoding = cast(CoilEncoding, problem.encoding)
     outcome = solve(problem, plan)
+    encoding.normal.release()
     misfit = encoding.forward(outcome.image)
     np.subtract(problem.samples, misfit, out=misfit)
     energies = _energies(misfit)
-    data = float(_energies(problem.samples).sum(dtype=float))
-    fit = Fit(data, float(energies.sum(dtype=float)), problem.noise_energy, *central_energies(outcome.image))
+    fit = Fit(problem.energy, float(energies.sum(dtype=float)), problem.noise_energy, *central_energies(outcome.image))
 
     # What the model missed goes back in wherever it stands above the noise, so that wrong maps hide no anatomy.
     reach = 32 // len(misfit)
@@ -161,24 +162,13 @@ def _solved(problem: Problem, output: np.ndarray, plan: Plan, floor: np.ndarray 
     noise = np.float32(len(misfit) * floor)
     misfit *= np.maximum(local - noise, 0) / np.maximum(local, np.float32(1e-20))
 
-    # The root sum of squares is unchanged by the unitary half of `output`. Its size stays out of the squares.
-    unit = np.abs(output).max()
-    triangle = np.asarray(np.linalg.qr(output / unit, mode="r"), np.complex64)
-    image = np.empty((len(outcome.image), *outcome.image.shape[2:]), np.complex64)
-    for contrast, solved in enumerate(outcome.image):
-        seen = encoding.coil_images(solved, contrast, misfit)
-        parallel.split(_combine_rows, -(-image.shape[1] // 32), seen, triangle, unit, solved[0], image[contrast])
+    image = outcome.image[:, 0].copy()
+
+    def combine(contrast: int) -> None:
+        root_sum_of_squares(encoding.coil_images(outcome.image[contrast], contrast, misfit), output, image[contrast])
+
+    parallel.each(combine, range(len(image)))
     return Plane(image, fit, outcome.image.shape[1], outcome.changes, outcome.stopped_by)
-
-
-def _combine_rows(
-    seen: np.ndarray, triangle: np.ndarray, unit: float, solved: np.ndarray, image: np.ndarray, start: int, stop: int
-) -> None:
-    """Blocks of 32 rows: the root sum of squares of the coil images, with the phase of the solved image."""
-    for block in range(start, stop):
-        rows = slice(32 * block, 32 * block + 32)
-        magnitude = np.sqrt(_energies(triangle @ seen[:, rows].reshape(len(seen), -1))).reshape(image[rows].shape)
-        image[rows] = with_phase(magnitude, solved[rows]) * np.float32(unit)
 
 
 def with_phase(magnitude: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -6,6 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
+from recon_core.normal import NormalOperator
+from recon_core.vectors import norm_and_distance
+
 
 class Encoding(Protocol):
     """The linear map A from images to weighted samples, scaled so that ‖AᴴA‖ ≤ 1.
@@ -23,8 +26,12 @@ class Encoding(Protocol):
     def adjoint(self, samples: np.ndarray) -> np.ndarray:
         """Aᴴ y."""
 
-    def normal(self, image: np.ndarray) -> np.ndarray:
-        """AᴴA x, as a new array."""
+    def add_adjoint(self, image: np.ndarray, samples: np.ndarray, coils: range) -> None:
+        """Add to `image` the part of Aᴴ y that comes from these coils."""
+
+    @property
+    def normal(self) -> NormalOperator:
+        """Called on x, it gives AᴴA x as a new array."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,11 @@ class Problem:
     samples: np.ndarray
     noise_energy: float
     sampled_fraction: float
+
+    @cached_property
+    def energy(self) -> float:
+        """‖y‖²."""
+        return norm_and_distance(self.samples, self.samples)[0] ** 2
 
     @cached_property
     def backprojection(self) -> np.ndarray:

@@ -16,7 +16,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, make_attribute_wrapper, models, overload, register_model
 
+from recon_core.jit import part
+
 LANES = 8
+# The floats of eight complex numbers.
+STEP = 2 * LANES
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _VECTOR, _WIDE = ir.VectorType(_FLOAT, LANES), ir.VectorType(_FLOAT, 2 * LANES)
@@ -46,6 +50,14 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarra
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+@part
+def aligned_floats(size: int) -> np.ndarray:
+    """`aligned_zeros` inside a kernel."""
+    raw = np.zeros(size + 16, np.float32)
+    start = -np.int64(raw.ctypes.data) % 64 // 4
+    return raw[start : start + size]
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
@@ -173,6 +185,30 @@ def _holds(array: Any, dtype: Any) -> bool:
 
 
 @_intrinsic
+def lane_sum(typing: Any, value: Any) -> Any:
+    """The sum of the eight numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total = values[0]
+        for bit in (4, 2, 1):
+            total = builder.fadd(total, _shuffle(builder, total, total, [lane ^ bit for lane in range(LANES)]))
+        return builder.extract_element(total, _INT(0))
+
+    return types.float32(_lanes), generate
+
+
+@_intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring a number into the second-level cache. Any index is safe."""
+
+    def generate(context: Any, builder: Any, *call: Any) -> None:
+        address = builder.bitcast(_address(context, builder, *call), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
+
+    return types.void(array, types.intp), generate
+
+
+@_intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """Eight numbers of a float32 array."""
 
@@ -212,7 +248,7 @@ def load_complex(typing: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = builder.load(_address(context, builder, signature, values, _WIDE), align=4)
-        return _join(builder, *(_shuffle(builder, pairs, pairs, range(part, 2 * LANES, 2)) for part in (0, 1)))
+        return _join(builder, *(_shuffle(builder, pairs, pairs, range(half, 2 * LANES, 2)) for half in (0, 1)))
 
     return (_complex_lanes(array, types.intp), generate) if _holds(array, types.complex64) else None
 
@@ -222,7 +258,7 @@ def store_complex(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """The inverse of `load_complex`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        order = [lane + part for lane in range(LANES) for part in (0, LANES)]
+        order = [lane + half for lane in range(LANES) for half in (0, LANES)]
         pairs = _shuffle(builder, *_split(context, builder, value, values[2]), order)
         builder.store(pairs, _address(context, builder, signature, values, _WIDE), align=4)
 
@@ -236,8 +272,8 @@ def transpose(typing: Any, source: Any, start: Any, target: Any, target_start: A
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         origin = _address(context, builder, signature, values)
         destination = _address(context, builder, types.void(*signature.args[2:]), values[2:])
-        for part in (0, 1):
-            rows = [builder.load(builder.gep(origin, [_INT(2 * row + part)]), align=4) for row in range(LANES)]
+        for half in (0, 1):
+            rows = [builder.load(builder.gep(origin, [_INT(2 * row + half)]), align=4) for row in range(LANES)]
             for bit in (1, 2, 4):  # Each round swaps one bit of the row number with that bit of the lane number.
                 low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
                 high = [LANES + lane if lane & bit else lane + bit for lane in range(LANES)]
@@ -246,7 +282,7 @@ def transpose(typing: Any, source: Any, start: Any, target: Any, target_start: A
                     for row in range(LANES)
                 ]
             for row, vector in enumerate(rows):
-                builder.store(vector, builder.gep(destination, [_INT(2 * row + part)]), align=4)
+                builder.store(vector, builder.gep(destination, [_INT(2 * row + half)]), align=4)
 
     matches = _holds(source, types.float32) and _holds(target, types.float32)
     return (types.void(source, types.intp, target, types.intp), generate) if matches else None

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from recon_core.methods import load_method, method_parameters
 from recon_core.problem import Problem
 from recon_core.vectors import norm_and_distance
 
-# No image that explains its data comes near this multiple of the norm of Aᴴy / sampled fraction.
+# No image that explains its data comes near this multiple of the norm of y / sampled fraction.
 _DIVERGED = 1e4
 
 
@@ -56,6 +56,14 @@ class Plan:
         return self.deadline is not None and time.monotonic() - self.started >= self.deadline
 
 
+class Measured(NamedTuple):
+    """An iterate with its norm and its distance from the last, which spares the method from keeping that one."""
+
+    image: np.ndarray
+    norm: float
+    distance: float
+
+
 @dataclass(frozen=True)
 class Outcome:
     """The last iterate (contrast, set, y, x), the relative change at each iteration, and why they ended."""
@@ -70,19 +78,20 @@ def solve(problem: Problem, plan: Plan) -> Outcome:
     method = load_method(plan.method)
     iterations = plan.iterations or method.STOPPING.most_iterations(problem)
     tolerance = method.STOPPING.tolerance if plan.tolerance is None else plan.tolerance
-    image = np.zeros(problem.encoding.image_shape, np.complex64)
-    limit = _DIVERGED * norm_and_distance(problem.backprojection, image)[0] / problem.sampled_fraction
+    image: np.ndarray | None = None
+    limit = _DIVERGED * math.sqrt(problem.energy) / problem.sampled_fraction
     changes: list[float] = []
 
     for iterate in method.iterate(
         problem, method_parameters(plan.method, plan.parameters), float(plan.weight), int(iterations)
     ):
-        norm, distance = norm_and_distance(iterate, image)
+        if not isinstance(iterate, Measured):
+            iterate = Measured(iterate, *norm_and_distance(iterate, np.zeros_like(iterate) if image is None else image))
+        image, norm, distance = iterate
         if not norm <= limit:
             raise SolveError(
                 f"{plan.method} diverged at iteration {len(changes) + 1}. Use its default parameters or a smaller step."
             )
-        image = iterate
         changes.append(distance / norm if norm else 0.0)
         if plan.progress:
             plan.progress(len(changes), iterations)
@@ -92,4 +101,5 @@ def solve(problem: Problem, plan: Plan) -> Outcome:
             return Outcome(image, tuple(changes), "tolerance")
         if plan.overdue:
             return Outcome(image, tuple(changes), "deadline")
+    image = np.zeros(problem.encoding.image_shape, np.complex64) if image is None else image
     return Outcome(image, tuple(changes), "method")

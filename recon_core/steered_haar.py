@@ -1,15 +1,18 @@
-"""The denoiser of `auto`: shrinkage in an undecimated Haar frame, steered by the image itself.
+"""The denoiser of `auto`: shrinkage in a redundant Haar frame, steered by the image itself.
 
-Each coefficient is scaled by the Wiener gain e / (e + strength²), where e is the mean energy of its 3 x 3
-neighbourhood over all contrasts. Two rotations come first, each of which gathers the signal into fewer
-coefficients and leaves the noise as it is:
+Each coefficient loses the share 1 / (1 + r + steepness r²), where r is the mean energy of its 3 x 3 neighbourhood
+over all contrasts, in units of strength². Without steepness that is the Wiener gain. Two rotations come first, each
+of which gathers the signal into fewer coefficients and leaves the noise as it is:
 
 - the smooth phase of the image is removed, so that the imaginary part holds little else than noise;
 - the horizontal and vertical details are turned across and along the local edge, found from the structure tensor.
 
-Rows stream through rings of a few rows each, so the whole transform, shrinkage and inverse stay in cache.
+No level is decimated along x. Each coarser level takes every second row of the one before, and the caller varies
+which (cycle spinning; Coifman and Donoho, 1995). Only what shrinkage removes is transformed back, and rows stream
+through rings of a few rows each, so everything stays in cache.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,10 +21,13 @@ from recon_core import parallel
 from recon_core.jit import kernel, part
 from recon_core.simd import (
     LANES,
+    aligned_floats,
     complex_lanes,
     conjugate,
+    lane_sum,
     load,
     load_complex,
+    load_planar,
     maximum,
     real_lanes,
     root,
@@ -29,144 +35,114 @@ from recon_core.simd import (
     store,
     store_complex,
 )
+from recon_core.smooth_phase import between
 
 LEVELS = 3
-PHASE_CELL = 4
 
-# Detail along an edge is mostly noise, so its energy counts for less.
-_ALONG_EDGE = 0.25
-# The share of strength² at each level. Small lesions live at the coarser levels, which are spared.
-_PER_LEVEL = (0.8, 0.5, 0.4)
+# These have a value for each level, finest first.
+# Detail along an edge is mostly noise, so its energy counts for less. So does that of the finest diagonal detail.
+ALONG_EDGE = (0.27, 0.55, 0.55)
+DIAGONAL = (0.62, 1.0, 1.0)
+# Above zero, strong details lose less than under a Wiener gain, which spares small lesions.
+STEEPNESS = (0.0, 1.4, 1.4)
 
-# A pixel depends on 7 neighbours through the frame, and on 1 more through their energy.
-_REACH = 8
+# How many rows and columns to either side a pixel depends on.
+_ROWS, _COLUMNS = 11, 8
 _MARGIN = 2 * LANES
 
 
-def smooth_phase(image: np.ndarray) -> np.ndarray:
-    """The image blurred by about 4 pixels, on every fourth row: complex64 (image, row, x) for `denoise`."""
-    return _widened(_blurred(_cell_sums(image.reshape(-1, *image.shape[-2:]))))
+def denoise(
+    ahead: np.ndarray, image: np.ndarray, phase: np.ndarray, strengths: Sequence[float], spin: int, momentum: float
+) -> tuple[float, float]:
+    """Denoise `ahead` into `image`, and leave in `ahead` the new image plus `momentum` times its change.
 
+    Args:
+        ahead, image: C-contiguous complex64 (contrast, set, y, x).
+        phase: From `smooth_phase`.
+        strengths: For each level, finest first. Details below this multiple of the unit noise are suppressed.
+        spin: Bit n says whether level n hands on its odd rows or its even ones.
 
-def denoise(image: np.ndarray, phase: np.ndarray, strength: float, out: np.ndarray) -> None:
-    """Write to `out` the image (contrast, set, y, x) with details below `strength` times the unit noise suppressed."""
+    Returns:
+        The norm of the new image, and that of its change.
+    """
     height, width = image.shape[-2:]
-    images, outs = image.reshape(-1, height, width), out.reshape(-1, height, width)
-    # Shares of 32 rows or more, since each has to read `_REACH` rows beyond both its ends.
-    parallel.split(_denoise_rows, max(height // 32, 1), images, phase, max(strength, 1e-6) ** 2 * len(image), outs)
-
-
-def _blurred(cells: np.ndarray) -> np.ndarray:
-    """A binomial blur of five taps along both axes."""
-    for _ in range(2):
-        cells = np.concatenate([cells[:, :1], cells[:, :1], cells, cells[:, -1:], cells[:, -1:]], axis=1)
-        for _ in range(4):
-            cells = cells[:, 1:] + cells[:, :-1]
-        cells = cells.swapaxes(1, 2)
-    return np.ascontiguousarray(cells)
-
-
-@kernel
-def _cell_sums(images: np.ndarray) -> np.ndarray:
-    count, height, width = images.shape
-    cells = np.zeros((count, (height - 1) // PHASE_CELL + 1, (width - 1) // PHASE_CELL + 1), np.complex64)
-    for index in range(count):
-        for y in range(height):
-            row, sums = images[index, y], cells[index, y // PHASE_CELL]
-            for x in range(width):
-                sums[x // PHASE_CELL] += row[x]
-    return cells
+    if width < LANES:  # The kernel needs whole vectors, and repeating a periodic image changes nothing.
+        wide = [np.tile(array[..., :width], LANES) for array in (ahead, image, phase)]
+        norm, change = denoise(wide[0], wide[1], wide[2], strengths, spin, momentum)
+        ahead[:], image[:] = wide[0][..., :width], wide[1][..., :width]
+        return norm / LANES**0.5, change / LANES**0.5
+    aheads, images = ahead.reshape(-1, height, width), image.reshape(-1, height, width)
+    shares = max(min(parallel.free_cores(), height // 32), 1)
+    edges = np.arange(shares + 1) * height // shares
+    # The work is in place, so the rows around each edge are set aside for the shares on its two sides.
+    borders = aheads.take(edges[:, None] + np.arange(-_ROWS, _ROWS), axis=1, mode="wrap")
+    sums = np.empty((height, 2))
+    thresholds = np.maximum(strengths, 1e-6) ** 2 * len(image)
+    parallel.split(_denoise_rows, shares, aheads, images, edges, borders, phase, thresholds, spin, momentum, sums)
+    norm, change = np.sqrt(sums.sum(axis=0))
+    return float(norm), float(change)
 
 
 @part
-def _between(position: int, cells: int) -> tuple[int, int, np.float32]:
-    """The two cells whose centres enclose a pixel, and the weight of the second."""
-    place = min(max((position + 0.5) / PHASE_CELL - 0.5, 0.0), cells - 1.0)
-    return int(place), min(int(place) + 1, cells - 1), np.float32(place - int(place))
-
-
-@kernel
-def _widened(cells: np.ndarray) -> np.ndarray:
-    count, rows, columns = cells.shape
-    wide = np.empty((count, rows, columns * PHASE_CELL + LANES), np.complex64)
-    for x in range(wide.shape[2]):
-        left, right, share = _between(x, columns)
-        for index in range(count):
-            for y in range(rows):
-                wide[index, y, x] = cells[index, y, left] + (cells[index, y, right] - cells[index, y, left]) * share
-    return wide
+def _ring(levels: int, rows: int, channels: int, length: int) -> np.ndarray:
+    return aligned_floats(levels * rows * channels * length).reshape(levels, rows, channels, length)
 
 
 @part
-def _row(ring: np.ndarray, level: int, y: int, channel: int) -> int:
+def _row(ring: np.ndarray, level: int, y: int) -> int:
     """Where a row of a ring starts."""
     _, rows, channels, length = ring.shape
-    return ((level * rows + (y + 4 * rows) % rows) * channels + channel) * length
+    return (level * rows + y % rows) * channels * length
 
 
 @part
 def _read(
-    images: np.ndarray, phase: np.ndarray, y: int, smooth: np.ndarray, units: np.ndarray, edge: np.ndarray
+    pixels: np.ndarray, phase: np.ndarray, place: Any, smooth: np.ndarray, at: int, units: np.ndarray, unit_at: int
 ) -> None:
-    """Take in row `y` with its smooth phase removed. The image repeats beyond its edges."""
-    count, height, width = images.shape
-    length, source = smooth.shape[3], y % height
-    above, below, share = _between(source, phase.shape[1])
-    flat = smooth.reshape(-1)
-    for index in range(count):
-        real, unit_at = _row(smooth, 0, y, 2 * index) + _MARGIN, _row(units, 0, y, 2 * index)
-        upper, lower = (
-            (index * phase.shape[1] + above) * phase.shape[2],
-            (index * phase.shape[1] + below) * phase.shape[2],
-        )
-        for x in range(0, width, LANES):
-            if x + LANES <= width:
-                pixels = load_complex(images, (index * height + source) * width + x)
-            else:
-                for lane in range(LANES):
-                    edge[lane] = images[index, source, min(x + lane, width - 1)]
-                pixels = load_complex(edge, 0)
-            blurred = load_complex(phase, upper + x) * (1 - share) + load_complex(phase, lower + x) * share + 1e-9
-            unit = blurred * (1 / root(squared(blurred) + 1e-36))
-            turned = pixels * conjugate(unit)
-            store(units, unit_at + x, unit.real)
-            store(units, unit_at + length + x, unit.imag)
-            store(smooth, real + x, turned.real)
-            store(smooth, real + length + x, turned.imag)
-        for at in (real, real + length):
-            for x in range(_REACH):
-                flat[np.uint64(at + width + x)] = flat[np.uint64(at + x)]
-                flat[np.uint64(at - 1 - x)] = flat[np.uint64(at + width - 1 - x)]
+    """Take in one row with its smooth phase (row, x) removed. The row repeats beyond its ends."""
+    width, length = len(pixels), smooth.shape[3]
+    upper, lower, share = place[0] * phase.shape[1], place[1] * phase.shape[1], place[2]
+    # The last eight pixels overlap those before, if the width is not a multiple of eight.
+    for left in range(0, width, LANES):
+        x = min(left, width - LANES)
+        blurred = load_complex(phase, upper + x) * (1 - share) + load_complex(phase, lower + x) * share + 1e-9
+        unit = blurred * (1 / root(squared(blurred) + 1e-36))
+        turned = load_complex(pixels, x) * conjugate(unit)
+        store(units, unit_at + 2 * left, unit)
+        store(smooth, at + x, turned.real)
+        store(smooth, at + length + x, turned.imag)
+    for start in (at, at + length):
+        store(smooth, start + width, load(smooth, start))
+        store(smooth, start - _COLUMNS, load(smooth, start + width - _COLUMNS))
 
 
 @part
-def _analyse(smooth: np.ndarray, details: np.ndarray, moments: np.ndarray, level: int, y: int) -> None:
-    """One row of one level: the next smooth image, three details, and their products summed over images.
+def _haar(smooth: np.ndarray, top: int, bottom: int, step: int) -> Any:
+    """The mean and the details across, down and diagonal. They are four times those of a Parseval frame."""
+    a, b, c, d = load(smooth, top), load(smooth, top + step), load(smooth, bottom), load(smooth, bottom + step)
+    return (a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
 
-    The transform is four times the Parseval one, so its noise is 2 ** (level + 1).
-    """
+
+@part
+def _analyse(smooth: np.ndarray, moments: np.ndarray, sums: np.ndarray, level: int, y: int, coarse_row: int) -> None:
+    """The next smooth row, and the products of the details, summed over images and over the last three rows."""
     channels, length = smooth.shape[2:]
-    step = 1 << level
-    top, bottom, coarser = _row(smooth, level, y, 0), _row(smooth, level, y + step, 0), _row(smooth, level + 1, y, 0)
-    detail, moment = _row(details, level, y, 0), _row(moments, level, y, 0)
-    for x in range(0, length - LANES, LANES):
-        for part_index in range(2):
+    top, bottom, coarser = _row(smooth, level, y), _row(smooth, level, y + 1), _row(smooth, level + 1, coarse_row)
+    oldest, last = _row(moments, level, y), _row(moments, level, y - 1)
+    for component in range(2):
+        for x in range(0, length - LANES, LANES):
             xx = yy = xy = dd = real_lanes(0)
-            for at in range(part_index * length + x, channels * length, 2 * length):
-                a, b = load(smooth, top + at), load(smooth, top + at + step)
-                c, d = load(smooth, bottom + at), load(smooth, bottom + at + step)
-                across, down, diagonal = (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
-                store(smooth, coarser + at, (a + b) + (c + d))
-                store(details, detail + at, across)
-                store(details, detail + at + channels * length, down)
-                store(details, detail + at + 2 * channels * length, diagonal)
+            for at in range(component * length + x, channels * length, 2 * length):
+                mean, across, down, diagonal = _haar(smooth, top + at, bottom + at, 1 << level)
+                store(smooth, coarser + at, mean)
                 xx, yy = xx + across * across, yy + down * down
                 xy, dd = xy + across * down, dd + diagonal * diagonal
-            to = moment + 4 * part_index * length + x
-            store(moments, to, xx + yy)
-            store(moments, to + length, xx - yy)
-            store(moments, to + 2 * length, xy + xy)
-            store(moments, to + 3 * length, dd + dd)
+            products = xx + yy, xx - yy, xy + xy, dd
+            for index in range(4):
+                at = 4 * (component * length + x) + index * LANES
+                total = products[index] + load(moments, last + at) + load(moments, oldest + at)
+                store(sums, (4 * component + index) * length + x, total)
+                store(moments, oldest + at, products[index])
 
 
 @part
@@ -175,23 +151,18 @@ def _three(sums: np.ndarray, at: int) -> Any:
 
 
 @part
-def _gain(energy: Any, threshold: Any) -> Any:
-    positive = maximum(energy, 0)
-    return positive / (positive + threshold)
+def _loss(energy: Any, scale: Any, steepness: Any) -> Any:
+    """One less the gain."""
+    ratio = maximum(energy, 0) * scale
+    return 1 / (1 + ratio * (1 + ratio * steepness))
 
 
 @part
-def _find_gains(moments: np.ndarray, sums: np.ndarray, gains: np.ndarray, level: int, threshold: float) -> None:
-    """For the real and the imaginary part: the symmetric 2 x 2 gain of the first two details, and that of the third.
-
-    The ring of `moments` holds just the three rows around the one that these gains are for.
-    """
-    length, ring = moments.shape[3], _row(moments, level, 0, 0)
-    for at in range(0, 8 * length, LANES):
-        row = ring + at
-        store(sums, at, load(moments, row) + load(moments, row + 8 * length) + load(moments, row + 16 * length))
-
-    scaled = real_lanes(9 * 4 ** (level + 1) * _PER_LEVEL[level] * threshold)
+def _find_losses(sums: np.ndarray, losses: np.ndarray, level: int, threshold: float) -> None:
+    """For the real and the imaginary part: the symmetric 2 x 2 loss of the first two details, and that of the third."""
+    length = len(sums) // 8
+    scale, steepness = 1 / (9 * 4 ** (level + 1) * threshold), real_lanes(STEEPNESS[level])
+    scales = real_lanes(scale), real_lanes(ALONG_EDGE[level] * scale), real_lanes(2 * DIAGONAL[level] * scale)
     for x in range(LANES, length - LANES, LANES):
         differences = _three(sums, length + x), _three(sums, 5 * length + x)
         products = _three(sums, 2 * length + x), _three(sums, 6 * length + x)
@@ -199,99 +170,160 @@ def _find_gains(moments: np.ndarray, sums: np.ndarray, gains: np.ndarray, level:
         cosine, sine = differences[0] + differences[1], products[0] + products[1]
         norm = 1 / root(cosine * cosine + sine * sine + 1e-30)
         cosine, sine = cosine * norm, sine * norm
-        for part_index in range(2):
-            at = 4 * part_index * length + x
-            total, lean = _three(sums, at), differences[part_index] * cosine + products[part_index] * sine
-            across, along = _gain(total + lean, scaled), _gain((total - lean) * _ALONG_EDGE, scaled)
+        for component in range(2):
+            at, to = 4 * component * length + x, 4 * (component * length + x)
+            total, lean = _three(sums, at), differences[component] * cosine + products[component] * sine
+            across, along = _loss(total + lean, scales[0], steepness), _loss(total - lean, scales[1], steepness)
             mean, half = (across + along) * 0.5, (across - along) * 0.5
-            store(gains, at, mean + half * cosine)
-            store(gains, at + length, mean - half * cosine)
-            store(gains, at + 2 * length, half * sine)
-            store(gains, at + 3 * length, _gain(_three(sums, at + 3 * length), scaled))
+            store(losses, to, mean + half * cosine)
+            store(losses, to + LANES, mean - half * cosine)
+            store(losses, to + 2 * LANES, half * sine)
+            store(losses, to + 3 * LANES, _loss(_three(sums, at + 3 * length), scales[2], steepness))
 
 
 @part
-def _shrink(details: np.ndarray, gains: np.ndarray, level: int, y: int) -> None:
-    channels, length = details.shape[2] // 3, details.shape[3]
-    gap = channels * length
+def _shrink(smooth: np.ndarray, losses: np.ndarray, removed: np.ndarray, level: int, y: int) -> None:
+    """What one row of details loses, transformed back along y. It completes row `y` of `removed` and starts the next.
+
+    For each channel, `removed` has the part that is even along x and then the odd one.
+    """
+    channels, length = smooth.shape[2:]
     for channel in range(channels):
-        row, gain = _row(details, level, y, channel), 4 * (channel % 2) * length
+        top, bottom = _row(smooth, level, y) + channel * length, _row(smooth, level, y + 1) + channel * length
+        this = _row(removed, level, y) + 2 * channel * length
+        following = _row(removed, level, y + 1) + 2 * channel * length
         for x in range(LANES, length - LANES, LANES):
-            across, down = load(details, row + x), load(details, row + gap + x)
-            mixed = load(gains, gain + 2 * length + x)
-            store(details, row + x, across * load(gains, gain + x) + down * mixed)
-            store(details, row + gap + x, down * load(gains, gain + length + x) + across * mixed)
-            store(details, row + 2 * gap + x, load(details, row + 2 * gap + x) * load(gains, gain + 3 * length + x))
+            _, across, down, diagonal = _haar(smooth, top + x, bottom + x, 1 << level)
+            at = 4 * (channel % 2 * length + x)
+            mixed = load(losses, at + 2 * LANES)
+            across, down = across * load(losses, at) + down * mixed, down * load(losses, at + LANES) + across * mixed
+            diagonal *= load(losses, at + 3 * LANES)
+            store(removed, this + x, down - load(removed, this + x))
+            store(removed, this + length + x, across + diagonal + load(removed, this + length + x))
+            store(removed, following + x, down)
+            store(removed, following + length + x, across - diagonal)
 
 
 @part
-def _synthesise(
-    coarse: np.ndarray, at: int, details: np.ndarray, carried: np.ndarray, result: np.ndarray, level: int, y: int
-) -> None:
-    """One row of the finer smooth image. What the row adds `step` rows further down is carried until then."""
-    channels, length = result.shape[2:]
-    step, gap = 1 << level, channels * length
-    detail, finer = _row(details, level, y, 0), _row(result, level, 0, 0)
-    carry = _row(carried, level, y % step, 0)
-    for x in range(LANES, gap - LANES, LANES):
-        a, b, c, d = (
-            load(coarse, at + x),
-            load(details, detail + x),
-            load(details, detail + gap + x),
-            load(details, detail + 2 * gap + x),
-        )
-        left = x - step
-        e, f = load(coarse, at + left), load(details, detail + left)
-        g, h = load(details, detail + gap + left), load(details, detail + 2 * gap + left)
-        even, odd = (a + b) + (e - f), (c + d) + (g - h)
-        store(result, finer + x, (even + odd + load(carried, carry + x)) * (1 / 16))
-        store(carried, carry + x, even - odd)
+def _synthesised(removed: np.ndarray, at: int, coarse: np.ndarray, coarse_at: int, step: int) -> Any:
+    """Eight pixels of what a level and those above it remove. The coarser level counts twice, having half the rows."""
+    odd_at = at + removed.shape[3]
+    even = load(removed, at) + load(removed, at - step)
+    odd = load(removed, odd_at) - load(removed, odd_at - step)
+    return (even + odd) * (1 / 16) + (load(coarse, coarse_at) + load(coarse, coarse_at - step)) * (2 / 16)
 
 
 @part
-def _write(result: np.ndarray, units: np.ndarray, y: int, out: np.ndarray, edge: np.ndarray) -> None:
-    count, height, width = out.shape
-    length = result.shape[3]
-    for index in range(count):
-        real, unit = 2 * index * length + _MARGIN, _row(units, 0, y, 2 * index)
-        for x in range(0, width, LANES):
-            pixels = complex_lanes(load(result, real + x), load(result, real + length + x))
-            pixels *= complex_lanes(load(units, unit + x), load(units, unit + length + x))
-            if x + LANES <= width:
-                store_complex(out, (index * height + y) * width + x, pixels)
-            else:
-                store_complex(edge, 0, pixels)
-                for lane in range(width - x):
-                    out[index, y, x + lane] = edge[lane]
+def _synthesise(removed: np.ndarray, totals: np.ndarray, level: int, y: int) -> None:
+    channels, length = totals.shape[2:]
+    for channel in range(channels):
+        at, to = _row(removed, level, y) + 2 * channel * length, (level * channels + channel) * length
+        for x in range(LANES, length - LANES, LANES):
+            store(totals, to + x, _synthesised(removed, at + x, totals, to + channels * length + x, 1 << level))
+
+
+@part
+def _write(
+    ahead: np.ndarray,
+    image: np.ndarray,
+    removed: np.ndarray,
+    at: int,
+    totals: np.ndarray,
+    total_at: int,
+    units: np.ndarray,
+    unit_at: int,
+    momentum: float,
+    spare: np.ndarray,
+) -> tuple[float, float]:
+    """Finish one row of one image. Returns the energies of the row and of its change."""
+    width, length = len(image), totals.shape[3]
+    norms = changes = real_lanes(0)
+    norm = change = 0.0
+    for left in range(0, width, LANES):
+        x = min(left, width - LANES)
+        real = _synthesised(removed, at + x, totals, total_at + x, 1)
+        imaginary = _synthesised(removed, at + 2 * length + x, totals, total_at + length + x, 1)
+        lost = complex_lanes(real, imaginary) * load_planar(units, unit_at + 2 * left)
+        if x == left:
+            new = load_complex(ahead, x) - lost
+            moved = new - load_complex(image, x)
+            store_complex(image, x, new)
+            store_complex(ahead, x, new + moved * momentum)
+            norms, changes = norms + squared(new), changes + squared(moved)
+        else:
+            store_complex(spare, 0, lost)
+            for column in range(left, width):
+                pixel = ahead[column] - spare[column - x]
+                step = pixel - image[column]
+                image[column], ahead[column] = pixel, pixel + step * momentum
+                norm, change = norm + abs(pixel) ** 2, change + abs(step) ** 2
+    return norm + lane_sum(norms), change + lane_sum(changes)
 
 
 @kernel
 def _denoise_rows(
-    images: np.ndarray, phase: np.ndarray, threshold: float, out: np.ndarray, start: int, stop: int
+    aheads: np.ndarray,
+    images: np.ndarray,
+    edges: np.ndarray,
+    borders: np.ndarray,
+    phase: np.ndarray,
+    thresholds: np.ndarray,
+    spin: int,
+    momentum: float,
+    energies: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
     count, height, width = images.shape
-    shares = max(height // 32, 1)
-    first, last = height * start // shares, height * stop // shares
+    first, last = edges[start], edges[stop]
     channels, length = 2 * count, (width + LANES - 1) // LANES * LANES + 2 * _MARGIN + LANES
-    smooth = np.zeros((LEVELS + 1, 5, channels, length), np.float32)
-    details = np.zeros((LEVELS, _REACH, 3 * channels, length), np.float32)
-    moments = np.zeros((LEVELS, 3, 8, length), np.float32)
-    carried = np.zeros((LEVELS, 4, channels, length), np.float32)
-    result = np.zeros((LEVELS, 1, channels, length), np.float32)
-    units = np.zeros((1, _REACH + 1, channels, length), np.float32)
-    sums, gains = np.zeros(8 * length, np.float32), np.zeros(8 * length, np.float32)
-    edge = np.zeros(LANES, np.complex64)
+    smooth, moments = _ring(LEVELS + 1, 3, channels, length), _ring(LEVELS, 2, 8, length)
+    removed, totals = _ring(LEVELS, _ROWS, 2 * channels, length), _ring(LEVELS + 1, 1, channels, length)
+    units, sums, losses = _ring(1, _ROWS + 1, channels, length), aligned_floats(8 * length), aligned_floats(8 * length)
+    spare = np.empty(LANES, np.complex64)
 
-    for y in range(first - _REACH, last + _REACH):
-        _read(images, phase, y, smooth, units, edge)
+    for y in range(first - _ROWS, last + _ROWS):
+        place = between(y % height, phase.shape[1])
+        for index in range(count):
+            if y < first:
+                pixels = borders[index, start, y - first + _ROWS]
+            else:
+                pixels = aheads[index, y] if y < last else borders[index, stop, y - last + _ROWS]
+            at = 2 * index * length
+            _read(pixels, phase[index], place, smooth, _row(smooth, 0, y) + at + _MARGIN, units, _row(units, 0, y) + at)
+
+        row, lowest, highest = y - 1, first, last - 1
         for level in range(LEVELS):
-            row = y - (2 << level) + 1
-            _analyse(smooth, details, moments, level, row)
-            _find_gains(moments, sums, gains, level, threshold)
-            _shrink(details, gains, level, row - 1)
-        row = y - _REACH
-        _synthesise(smooth, _row(smooth, LEVELS, row, 0), details, carried, result, LEVELS - 1, row)
-        for level in range(LEVELS - 2, -1, -1):
-            _synthesise(result, _row(result, level + 1, 0, 0), details, carried, result, level, row)
+            parity = spin >> level & 1
+            # A row that is not handed on lands in the place of the next one, which will replace it.
+            _analyse(smooth, moments, sums, level, row, (row - parity + 1) >> 1)
+            if lowest <= row <= highest + 1:
+                _find_losses(sums, losses, level, thresholds[level])
+                _shrink(smooth, losses, removed, level, row - 1)
+            if (row - parity) & 1:
+                break
+            row, lowest, highest = ((row - parity) >> 1) - 1, (lowest - parity) >> 1, (highest - parity) >> 1
+
+        row = y - _ROWS
         if row >= first:
-            _write(result, units, row, out, edge)
+            for level in range(LEVELS - 1, 0, -1):
+                shifted = row - spin % (1 << level)
+                if row == first or shifted % (1 << level) == 0:
+                    _synthesise(removed, totals, level, shifted >> level)
+            energies[row] = 0
+            for index in range(count):
+                at = 2 * index * length
+                norm, change = _write(
+                    aheads[index, row],
+                    images[index, row],
+                    removed,
+                    _row(removed, 0, row) + 2 * at + _MARGIN,
+                    totals,
+                    channels * length + at + _MARGIN,
+                    units,
+                    _row(units, 0, row) + at,
+                    momentum,
+                    spare,
+                )
+                energies[row, 0] += norm
+                energies[row, 1] += change

@@ -6,7 +6,8 @@ A method is a module with three names:
 - `STOPPING`: its default `recon_core.solver.Stopping`;
 - `iterate(problem, parameters, weight, iterations)`: a generator of images (contrast, set, y, x). `weight`
   multiplies the default strength of the prior. `iterations` is how many will be asked for at most, for methods
-  with a schedule. Each yielded array must stay unchanged until the next one has been yielded and compared with it.
+  with a schedule. Each yielded array must stay unchanged until the next one has been yielded and compared with it,
+  unless the method yields `recon_core.solver.Measured`.
 """
 
 import dataclasses

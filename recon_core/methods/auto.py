@@ -1,9 +1,8 @@
 """Compressed-sensing SENSE with nothing to tune.
 
 Accelerated proximal gradient steps (FISTA; Beck and Teboulle, 2009), with the denoiser of `steered_haar` in place of
-the prox. Its strength starts near the level of the signal, which fills the gaps in k-space quickly, and falls
-geometrically to about the noise. The last step is a plain gradient step, which gives faint lesions back some of the
-contrast that shrinkage took.
+the prox. Its strength starts high, which fills the gaps in k-space quickly, and falls to about the noise. The last
+step is a plain gradient step, which gives faint lesions back some of the contrast that shrinkage took.
 """
 
 import math
@@ -12,17 +11,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from recon_core.descent import Descent
+from recon_core.jit import kernel
 from recon_core.problem import Problem
-from recon_core.solver import Stopping
-from recon_core.steered_haar import denoise, smooth_phase
-from recon_core.vectors import combine, norm_and_distance
+from recon_core.smooth_phase import smooth_phase
+from recon_core.solver import Measured, Stopping
+from recon_core.steered_haar import denoise
+from recon_core.vectors import norm_and_distance
 
-_FIRST_STRENGTH = 0.6
-_FALLING_SHARE = 0.85
-_MEASURING_SHARE = 0.7
-_MOMENTUM_DELAY = 3
-_UPDATE_INTERVAL = 5
-_LAST_STEP = 5
+_FIRST_STRENGTH = 0.15
+# With momentum, steps beyond 4/3 of 1 / ‖AᴴA‖ can diverge.
+_STEP = 1.3
+_MOMENTUM = 0.84
+_MOST_LEFT_OUT = 0.25
+_UPDATE_INTERVAL = 4
+_MEASURING_SHARE = 0.57
+_LAST_STEP = 3.7
 
 
 @dataclass(frozen=True)
@@ -31,55 +35,80 @@ class Parameters:
 
 
 def _signal(problem: Problem) -> float:
-    """The root mean square of the image, in units of the noise."""
-    backprojection = problem.backprojection
-    return norm_and_distance(backprojection, backprojection)[0] / math.sqrt(backprojection[:, 0].size)
+    """The root mean square of the zero-filled image, in units of the noise."""
+    contrasts, _, height, width = problem.encoding.image_shape
+    above_noise = max(problem.energy - problem.noise_energy, 0) / (contrasts * height * width)
+    return math.sqrt(above_noise + problem.sampled_fraction)
 
 
 def _enough_iterations(problem: Problem) -> int:
     """The further the strength has to fall, the more steps it takes."""
-    return round(4 + 7.5 * math.log(min(max(_signal(problem), 8), 200)))
+    return round(4 + 4.7 * math.log(min(max(_signal(problem), 8), 200)))
 
 
 STOPPING = Stopping(_enough_iterations)
 
 
-def iterate(problem: Problem, parameters: Parameters, weight: float, iterations: int) -> Iterator[np.ndarray]:
-    backprojection, normal = problem.backprojection, problem.encoding.normal
-    first = _FIRST_STRENGTH * _signal(problem)
-    image, ahead, detail = backprojection, backprojection.copy(), 0.0
+def iterate(problem: Problem, parameters: Parameters, weight: float, iterations: int) -> Iterator[Measured]:
+    signal, descent, detail, last = _signal(problem), Descent(problem), 0.0, iterations - 2
+    descent.admit(_MOST_LEFT_OUT if iterations > 1 else 0)
+    image, ahead = descent.target.copy(), descent.target.copy()
     for index in range(iterations - 1):
-        stepped = normal(ahead)
-        combine(stepped, (1, ahead), (-1, stepped), (1, backprojection))
-        if index % _UPDATE_INTERVAL == 0:
-            phase = smooth_phase(stepped)
-            detail = _detailed_share(image) if index < _MEASURING_SHARE * iterations else detail
+        updating, remaining = index % _UPDATE_INTERVAL == 0, (last - index) / max(last, 1)
+        if updating and index < _MEASURING_SHARE * iterations:
+            detail = _detailed_share(image)
         final = max(weight * _final_strength(problem, detail), 1e-6)
-        to_fall = max(1 - index / (_FALLING_SHARE * iterations), 0)
-        denoise(stepped, phase, final * max(first / final, 1) ** to_fall, out=ahead)
-        momentum = index / (index + _MOMENTUM_DELAY)
-        image, ahead = ahead, combine(stepped, (1 + momentum, ahead), (-momentum, image))
-        yield image
+        strength = final * max(_FIRST_STRENGTH * signal / final, 1) ** math.sqrt(remaining)
+        # What the weak coils see is still below the strength.
+        descent.admit(min(0.6 * strength / signal, _MOST_LEFT_OUT))
+        descent.step(ahead, _STEP)
+        if updating:
+            phase = smooth_phase(ahead)
+        momentum = _MOMENTUM * (index + 2) / (index + 2 + _MOMENTUM) if index < last else 0.0
+        yield Measured(image, *denoise(ahead, image, phase, _per_level(problem, strength, remaining), index, momentum))
 
+    descent.admit(0)
     # Where little of the image rises above the noise, the residual is nearly all noise, and the step is short.
-    step = min(_LAST_STEP * detail, 1)
-    yield combine(ahead, (1, image), (step, backprojection), (-step, normal(image)))
-
-
-def _detailed_share(image: np.ndarray) -> float:
-    """From 0 to 1, how much of the image has fine detail above the noise. Every fourth row is enough to tell."""
-    corner, right, below = image[:, 0, :-1:4, :-1], image[:, 0, :-1:4, 1:], image[:, 0, 1::4, :-1]
-    energy = (np.abs(right - corner) ** 2 + np.abs(below - corner) ** 2).mean(axis=0) / 4
-    return float((energy / (energy + 1)).mean()) if energy.size else 0.0
+    descent.step(ahead, min(_LAST_STEP * detail, 1))
+    yield Measured(ahead, *norm_and_distance(ahead, image))
 
 
 def _final_strength(problem: Problem, detail: float) -> float:
     """The strength, in units of the noise, that gives the least error against a known truth.
 
-    It is higher the more noise the sampling lets in, and lower the more detail there is to lose. The mean energy of
-    several contrasts scatters less than that of one, so a lower strength clears their noise.
+    It is higher the more noise the sampling lets in, and lower the more detail there is to lose.
     """
-    fraction, contrasts = problem.sampled_fraction, problem.encoding.image_shape[0]
     # Beyond a quarter of k-space, the task turns from filling gaps to removing noise.
-    denoising = max(4 * min(fraction, 0.6), 1) ** max(0.7 - detail, 0)
-    return 1.9 * fraction**0.25 * denoising * math.exp(-1.8 * detail) * contrasts**-0.125
+    denoising = max(4 * min(problem.sampled_fraction, 0.6), 1) ** max(0.9 - detail, 0)
+    return 1.9 * denoising * math.exp(-2.7 * detail) * (min(max(_signal(problem), 3), 200) / 15) ** -0.16
+
+
+def _per_level(problem: Problem, strength: float, remaining: float) -> tuple[float, float, float]:
+    """The strength at each level of the frame, finest first, with a share `remaining` of the steps still to come.
+
+    The finest level gets the noise of outer k-space alone. Aliases are strongest at the coarser ones, but small
+    lesions live there too, so these start high and end low.
+    """
+    noise = min(max(problem.encoding.normal.outer_density / problem.sampled_fraction, 0.2), 1)
+    coarse = strength * 0.585 * math.exp(2.1 * remaining)
+    return strength * math.sqrt(0.8 * noise), coarse, coarse
+
+
+@kernel
+def _detailed_share(image: np.ndarray) -> float:
+    """From 0 to 1, how much of the image has fine detail above the noise. Every fourth row is enough to tell."""
+    contrasts, _, height, width = image.shape
+    energies, total, count = np.empty(width - 1, np.float32), 0.0, 0
+    for y in range(0, height - 1, 4):
+        energies[:] = 0
+        for contrast in range(contrasts):
+            row, below = image[contrast, 0, y], image[contrast, 0, y + 1]
+            for x in range(width - 1):
+                across, down = row[x + 1] - row[x], below[x] - row[x]
+                energies[x] += across.real * across.real + across.imag * across.imag
+                energies[x] += down.real * down.real + down.imag * down.imag
+        share = np.float32(0)
+        for energy in energies:
+            share += energy / (energy + np.float32(4 * contrasts))
+        total, count = total + float(share), count + width - 1
+    return total / max(count, 1)

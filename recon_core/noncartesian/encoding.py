@@ -74,13 +74,15 @@ class NonCartesianEncoding:
 
     def adjoint(self, samples: np.ndarray) -> np.ndarray:
         image = np.zeros(self.image_shape, np.complex64)
-        for contrast, own in enumerate(image):
-            for coil, gridded in enumerate(self._gridded(samples, contrast)):
-                self.normal.add_coil(own, coil, gridded)
+        self.add_adjoint(image, samples, range(self.coils))
         return image
 
+    def add_adjoint(self, image: np.ndarray, samples: np.ndarray, coils: range) -> None:
+        for contrast, own in enumerate(image):
+            self.normal.maps.add_coils(own, coils.start, self._gridded(samples[coils.start : coils.stop], contrast))
+
     def _seen(self, image: np.ndarray) -> np.ndarray:
-        return np.stack([self.normal.coil_image(image, coil) for coil in range(self.coils)])
+        return np.stack([self.normal.maps.coil_image(image, coil) for coil in range(self.coils)])
 
     def _gridded(self, samples: np.ndarray, contrast: int) -> np.ndarray:
         part = self.ranges[contrast]

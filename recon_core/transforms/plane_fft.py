@@ -1,6 +1,6 @@
 """Unitary 2D FFTs in numpy's order, fused with a real window on the spectrum.
 
-The directional frames spend most of their time here, and `recon_core.lane_fft` is several times faster than scipy.
+They are built on `recon_core.lane_fft`, which is several times faster than scipy.
 """
 
 from functools import lru_cache
@@ -9,8 +9,8 @@ import numpy as np
 import scipy.fft
 
 from recon_core.jit import kernel, part
-from recon_core.lane_fft import STEP, Schedule, cost, line_size, schedule, transform
-from recon_core.simd import LANES, complex_lanes, load, load_complex, load_planar, store, store_complex, transpose
+from recon_core.lane_fft import Schedule, cost, line_size, schedule, transform
+from recon_core.simd import LANES, STEP, complex_lanes, load, load_complex, load_planar, store, store_complex, transpose
 
 _NO_WINDOW = np.zeros((0, 0), np.float32)
 
@@ -69,8 +69,8 @@ def _fft(
     """Swapping the real and imaginary parts on the way in and out makes the forward FFT an inverse one."""
     count, height, width = sources.shape
     scale, windowed = np.float32(1 / np.sqrt(height * width)), window.size > 0
-    line, block = np.empty(line_size(max(height, width)), np.float32), np.empty(LANES * STEP, np.float32)
-    turned = np.empty((height // LANES, line_size(width)), np.float32)
+    line, block = np.empty(line_size(down), np.float32), np.empty(LANES * STEP, np.float32)
+    turned = np.empty((height // LANES, line_size(across)), np.float32)
     for plane in range(count):
         source, target = sources[plane], targets[plane]
         for x in range(0, width, LANES):
@@ -79,12 +79,12 @@ def _fft(
                 if inverse and windowed:
                     value *= load(window, y * width + x)
                 store(line, y * STEP, complex_lanes(value.imag, value.real) if inverse else value)
-            transform(line, down, np.bool_(False))
+            transform(line, down, np.bool_(False), turned.reshape(-1), np.int64(0))
             for y in range(0, height, LANES):
                 _turn(line, down, y, block, turned.reshape(-1), y // LANES * turned.shape[1] + x * STEP)
         for y in range(0, height, LANES):
             rows = turned[y // LANES]
-            transform(rows, across, np.bool_(False))
+            transform(rows, across, np.bool_(False), turned.reshape(-1), (y // LANES + 1) * len(rows))
             for x in range(0, width, LANES):
                 _turn(rows, across, x, block, line, np.int64(0))
                 for row in range(LANES):

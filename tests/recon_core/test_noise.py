@@ -38,4 +38,4 @@ def test_noise_of_zero_is_refused():
 def test_the_level_of_one_average_is_found_at_the_edge_of_kspace(pattern, averages):
     kspace = add_noise(coil_kspace(shepp_logan(), (128, 128), 4), 0.1 / np.sqrt(averages), seed=2)
     counts = make_mask(pattern, (128, 128), 3, 16, 0) * averages
-    assert noise.estimate_level(kspace, counts) == pytest.approx(0.1, rel=0.15)
+    assert noise.level(noise.outer_samples(kspace, counts)) == pytest.approx(0.1, rel=0.15)

@@ -39,15 +39,15 @@ class CoilTiles:
         return seen[0]
 
     def add_coils(self, image: np.ndarray, first: int, seen: np.ndarray) -> None:
-        """Add to a C-contiguous complex64 `image` the adjoint of `coil_image` for (coil, y, x), from coil `first` on."""
+        """Add the adjoint of `coil_image` for (coil, y, x), from coil `first` on, to a C-contiguous `image`."""
         seen = np.require(seen, np.complex64, ["C", "W"])
         parallel.split(_add_seen, self.values.shape[2], self.values, image, first, seen)
 
     def left_out(self) -> np.ndarray:
-        """For 1, 2, ... of the first coils, the most energy of a map that the others hold in any part of the image."""
+        """For the coils from the second on, the third on, ...: their most energy in any part of the image."""
         coarse = self.values[:, :, :, :: max(self.shape[2] // 32, 1)]
         energies = np.einsum("sctyl,sctyl->csty", coarse, coarse) / min(self.width, 8)
-        return np.append(np.cumsum(energies[:0:-1], axis=0).max(axis=(1, 2, 3))[::-1], 0)
+        return np.cumsum(energies[:0:-1], axis=0).max(axis=(1, 2, 3))[::-1]
 
 
 @part

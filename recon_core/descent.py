@@ -21,8 +21,8 @@ class Descent:
         self.target = np.zeros(problem.encoding.image_shape, np.complex64)
 
     def admit(self, left_out: float) -> None:
-        """Add coils until the others hold at most this share of the maps' energy, everywhere in the image."""
-        coils = 1 + int(np.count_nonzero(self._left_out > left_out))
+        """Add coils until the others hold less than this share of the maps' energy everywhere. 0 adds all."""
+        coils = 1 + int(np.count_nonzero(self._left_out >= left_out))
         if coils > self._coils:
             self._problem.encoding.add_adjoint(self.target, self._problem.samples, range(self._coils, coils))
             self._coils = coils

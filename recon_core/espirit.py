@@ -205,7 +205,7 @@ def _orthonormalize(vectors: np.ndarray, coils: int) -> None:
 
 @part
 def _blend(above: np.ndarray, vectors: np.ndarray, share: float, blended: np.ndarray, coils: int) -> None:
-    """The unit vector at a `share` of the way from the first of `above` to the first of `vectors`, whatever their phases."""
+    """The unit vector a `share` of the way from `above` to the first of `vectors`, whatever their phases."""
     overlap = complex_lanes(1e-12, 0)
     for at in range(0, coils * STEP, STEP):
         overlap += conjugate(load_planar(above, at)) * load_planar(vectors, at)

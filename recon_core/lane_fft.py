@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba.cpython.unsafe import tuple as unsafe_tuple
+from numba.extending import register_jitable
 
 from recon_core.jit import part
 from recon_core.simd import LANES, STEP, complex_lanes, load_planar, prefetch, store, times_minus_i
@@ -170,7 +171,7 @@ def _odd_pass(
                 store(line, at + (radix - output) * gap, b)
 
 
-@part
+@register_jitable
 def line_size(plan: Schedule) -> int:
     """The floats to allocate for a line: its own, rounded up to whole tiles, and scratch for odd radices."""
     last = plan.passes[-1, 0] if len(plan.passes) else 0  # Any large radix comes last.

@@ -81,7 +81,7 @@ class NormalOperator:
                 parallel.split(_filter_columns, tiles, maps, coils, down, spectrum, *ending)
                 return
             if not hasattr(self._scratch, "planes"):
-                self._scratch.planes = aligned_zeros((maps.shape[1], tiles, line_size.py_func(down)))
+                self._scratch.planes = aligned_zeros((maps.shape[1], tiles, line_size(down)))
             planes = self._scratch.planes[:coils]
             parallel.split(_to_planes, tiles, maps, down, own, planes)
             parallel.split(_filter_rows, coils * -(-rows // LANES), planes, self._across, spectrum)

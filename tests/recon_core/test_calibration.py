@@ -17,7 +17,7 @@ def scan(shape=(64, 64), coils=8, phantom=None, noise=0.005):
     return add_noise(clean, noise, seed=0), np.abs(reconstruct(clean).image)
 
 
-@pytest.mark.parametrize("shape", [(64, 48), (63, 49)])
+@pytest.mark.parametrize("shape", [(64, 48), (63, 49), (200, 48), (323, 49)])
 def test_espirit_finds_the_true_maps(shape):
     kspace, truth = scan(shape)
     result = reconstruct(kspace, make_mask("regular", shape, 2, 24, 0), extras=["maps"])

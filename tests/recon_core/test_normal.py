@@ -61,3 +61,23 @@ def test_the_encoding_has_a_true_adjoint_and_predicts_centred_kspace(shape, line
     image = random_complex(encoding.image_shape, 4)
     kspace = plain_fft(np.einsum("scyx,esyx->ecyx", maps, image))
     assert relative_error(encoding.forward(image), encoding.from_kspace(kspace)) < 1e-6
+
+
+@pytest.mark.parametrize("shape", [(30, 14), (17, 23)])
+@pytest.mark.parametrize("lines", [True, False])
+@pytest.mark.parametrize("coils", [1, 2, 3])
+def test_a_step_in_place_uses_the_first_coils_alone(shape, lines, coils):
+    maps, (image, target) = random_complex((2, 3, *shape)), random_complex((2, 2, 2, *shape), 1)
+    spectrum = np.random.default_rng(0).random((2, shape[0], 1 if lines else shape[1]))
+    expected = image + 1.3 * (target - plain_normal(maps[:, :coils], spectrum, image, shape))
+    NormalOperator(maps, spectrum).descend(image, target, 1.3, coils)
+    assert relative_error(image, expected) < 1e-6
+
+
+@pytest.mark.parametrize("width", [1, 32])
+def test_the_outer_density_leaves_out_the_centre_of_kspace(width):
+    maps, spectrum = np.ones((1, 1, 32, 32), np.complex64), np.full((1, 32, width), 0.25)
+    assert NormalOperator(maps, spectrum).outer_density == pytest.approx(0.25)
+    spectrum[0, 16, width // 2] = 1
+    # A whole line through the centre reaches outer k-space at its ends: half of its weight, against 3/4 elsewhere.
+    assert NormalOperator(maps, spectrum).outer_density == pytest.approx(0.25 + (width == 1) * 0.75 * 0.5 / 24)

@@ -133,6 +133,14 @@ def test_the_pixels_do_not_depend_on_the_cores(kspace, mask, monkeypatch):
         np.testing.assert_array_equal(image, images[0])
 
 
+@pytest.mark.parametrize("iterations", [1, 2, 3, 400])
+@pytest.mark.parametrize("weight", [0, 1])
+def test_any_count_of_iterations_gives_an_image_on_the_right_scale(clean, kspace, iterations, weight):
+    result = reconstruct(kspace, make_mask("regular", SHAPE, 2, 16, 0), iterations=iterations, weight=weight)
+    assert result.iterations == iterations
+    assert relative_error(np.abs(result.image), root_sum_of_squares(clean)) < (0.3 if iterations < 400 else 0.1)
+
+
 def test_a_deadline_returns_the_latest_iterate_and_says_so(kspace):
     seen = []
     result = reconstruct(kspace, LINES, deadline=0, progress=lambda *counts: seen.append(counts))

@@ -51,12 +51,14 @@ def chain(path: Path, stages: list[str] | None = None) -> list:
 
 
 def on_cores(count: int, work: Callable[[], object]) -> float:
-    os.environ["SPARSETRON_THREADS"] = str(count)
+    """By affinity, which new threads inherit. A thread count would leave a chain's intake a core of its own."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(cores)[:count])
     parallel.thread_count.cache_clear()
     try:
         return best_seconds(work, 1)
     finally:
-        del os.environ["SPARSETRON_THREADS"]
+        os.sched_setaffinity(0, cores)
         parallel.thread_count.cache_clear()
 
 

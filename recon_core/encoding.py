@@ -27,8 +27,8 @@ class Sampling:
     def __init__(self, weights: np.ndarray, shape: tuple[int, int]) -> None:
         self.shape = height, width = shape
         self.by_lines = weights.shape[1] == 1
-        self._centred = np.flatnonzero(weights).astype(np.int32)
-        self._root_weights = np.sqrt(weights.ravel()[self._centred]).astype(np.float32)[:, None]
+        self._centred = np.flatnonzero(weights > 0).astype(np.int32)
+        self._root_weights = np.sqrt(weights.take(self._centred), dtype=np.float32)[:, None]
         rows, columns = np.divmod(self._centred, weights.shape[1])
         self._uncentred = (rows - height // 2) % height
         if not self.by_lines:
@@ -172,7 +172,8 @@ def cartesian_problem(
             weights = lines[0][..., None]
             if min(widths) < counts.shape[2]:
                 kspace = np.where(counts[:, None] > 0, kspace, 0)
-    weights = np.minimum(weights / np.float32(typical_count(counts)), 1, dtype=np.float32)
+    if weights.dtype != bool:
+        weights = np.minimum(weights / np.float32(typical_count(counts)), 1, dtype=np.float32)
     encoding = CartesianEncoding(maps, weights)
     energy = np.count_nonzero(counts) * encoding.coils
     return Problem(encoding, encoding.from_kspace(kspace, mixing), energy, float(weights.mean()))

@@ -86,7 +86,7 @@ def _line_ends(kspace: np.ndarray, counts: np.ndarray, columns: slice, most: int
 
 def _outermost(sampled: np.ndarray, share: float, most: int, beyond: float = 0.0) -> tuple[np.ndarray, ...]:
     """The indices of that share of the samples which lies furthest from the centre, but for a share `beyond` it."""
-    indices = np.nonzero(sampled)
+    indices = np.unravel_index(np.flatnonzero(sampled), sampled.shape)  # Faster than `np.nonzero`.
     radius = np.zeros(len(indices[0]), np.float32)
     for index, size in zip(indices, sampled.shape, strict=True):
         offsets = (index - size // 2).astype(np.float32)

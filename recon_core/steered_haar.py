@@ -49,6 +49,8 @@ STEEPNESS = (0.0, 1.4, 1.4)
 # How many rows and columns to either side a pixel depends on.
 _ROWS, _COLUMNS = 11, 8
 _MARGIN = 2 * LANES
+# What a level removes waits for the coarser levels. The rows of level n have the places from entry n to entry n + 1.
+_WAITING = (0, _ROWS, _ROWS + 5, _ROWS + 8)
 
 
 def denoise(
@@ -93,6 +95,12 @@ def _row(ring: np.ndarray, level: int, y: int) -> int:
     """Where a row of a ring starts."""
     _, rows, channels, length = ring.shape
     return (level * rows + y % rows) * channels * length
+
+
+@part
+def _waiting_row(removed: np.ndarray, level: int, y: int) -> int:
+    """The same for `removed`, whose levels differ in their number of rows."""
+    return _row(removed, 0, _WAITING[level] + y % (_WAITING[level + 1] - _WAITING[level]))
 
 
 @part
@@ -190,8 +198,8 @@ def _shrink(smooth: np.ndarray, losses: np.ndarray, removed: np.ndarray, level: 
     channels, length = smooth.shape[2:]
     for channel in range(channels):
         top, bottom = _row(smooth, level, y) + channel * length, _row(smooth, level, y + 1) + channel * length
-        this = _row(removed, level, y) + 2 * channel * length
-        following = _row(removed, level, y + 1) + 2 * channel * length
+        this = _waiting_row(removed, level, y) + 2 * channel * length
+        following = _waiting_row(removed, level, y + 1) + 2 * channel * length
         for x in range(LANES, length - LANES, LANES):
             _, across, down, diagonal = _haar(smooth, top + x, bottom + x, 1 << level)
             at = 4 * (channel % 2 * length + x)
@@ -217,7 +225,7 @@ def _synthesised(removed: np.ndarray, at: int, coarse: np.ndarray, coarse_at: in
 def _synthesise(removed: np.ndarray, totals: np.ndarray, level: int, y: int) -> None:
     channels, length = totals.shape[2:]
     for channel in range(channels):
-        at, to = _row(removed, level, y) + 2 * channel * length, (level * channels + channel) * length
+        at, to = _waiting_row(removed, level, y) + 2 * channel * length, (level * channels + channel) * length
         for x in range(LANES, length - LANES, LANES):
             store(totals, to + x, _synthesised(removed, at + x, totals, to + channels * length + x, 1 << level))
 
@@ -278,7 +286,7 @@ def _denoise_rows(
     first, last = edges[start], edges[stop]
     channels, length = 2 * count, (width + LANES - 1) // LANES * LANES + 2 * _MARGIN + LANES
     smooth, moments = _ring(LEVELS + 1, 3, channels, length), _ring(LEVELS, 2, 8, length)
-    removed, totals = _ring(LEVELS, _ROWS, 2 * channels, length), _ring(LEVELS + 1, 1, channels, length)
+    removed, totals = _ring(1, _WAITING[LEVELS], 2 * channels, length), _ring(LEVELS + 1, 1, channels, length)
     units, sums, losses = _ring(1, _ROWS + 1, channels, length), aligned_floats(8 * length), aligned_floats(8 * length)
     spare = np.empty(LANES, np.complex64)
 
@@ -317,7 +325,7 @@ def _denoise_rows(
                     aheads[index, row],
                     images[index, row],
                     removed,
-                    _row(removed, 0, row) + 2 * at + _MARGIN,
+                    _waiting_row(removed, 0, row) + 2 * at + _MARGIN,
                     totals,
                     channels * length + at + _MARGIN,
                     units,

@@ -86,7 +86,7 @@ def main() -> None:
     if "lesions" in tables:
         print("Lesion contrast kept / leaked to other contrasts / PSNR (dB)\n")
         one = partial(lesion_row, axial, 8)
-        scans = [(10, "regular", 4), (30, "variable-density-lines", 4), (30, "poisson", 8)]
+        scans = [(30, "regular", 2), (10, "regular", 4), (30, "variable-density-lines", 4), (30, "poisson", 8)]
         rows = [*(partial(one, *scan) for scan in scans), partial(lesion_row, contrasts, 1, 30, "variable-density", 4)]
         print_table(["Contrasts x coils", "SNR", "Sampling", "`auto`", "Tuned BART"], (row() for row in rows))
 

@@ -79,8 +79,8 @@ def _final_strength(problem: Problem, detail: float) -> float:
     It is higher the more noise the sampling lets in, and lower the more detail there is to lose.
     """
     # Beyond a quarter of k-space, the task turns from filling gaps to removing noise.
-    denoising = max(4 * min(problem.sampled_fraction, 0.6), 1) ** max(0.9 - detail, 0)
-    return 1.9 * denoising * math.exp(-2.7 * detail) * (min(max(_signal(problem), 3), 200) / 15) ** -0.16
+    denoising = min(max(4 * problem.sampled_fraction, 1), 2.4)
+    return 1.9 * denoising * math.exp(-2.7 * detail) * (min(max(_signal(problem), 6), 200) / 15) ** -0.16
 
 
 def _per_level(problem: Problem, strength: float, remaining: float) -> tuple[float, float, float]:

@@ -20,7 +20,7 @@ def main() -> None:
     scans, table = list(cases()), json.loads((DATA / "kspace" / "bart.json").read_text())
     bart = np.array([max(output["psnr"] for output in table[case.name].values()) for case in scans])
     runs = {
-        iterations: np.transpose([measure(case, iterations) for case in scans]) for iterations in (None, 10, 15, 90)
+        iterations: np.transpose([measure(case, iterations) for case in scans]) for iterations in (None, 5, 10, 90)
     }
     print_table(
         ["Case", "`auto` (dB)", "Tuned BART (dB)", "Gain (dB)"],

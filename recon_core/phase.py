@@ -6,6 +6,7 @@ weights are chosen to see the whole object, and a pole that remains is moved out
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -104,7 +105,9 @@ def _untwisting(field: np.ndarray, inside: np.ndarray) -> np.ndarray:
     return twist
 
 
+@lru_cache(maxsize=16)
 def _interpolation(size: int) -> np.ndarray:
     """Gaussian weights (size, COARSE), wide enough to heal the place where a pole was."""
     places = (np.arange(size) - size // 2) * COARSE / size + COARSE // 2
-    return np.exp(-0.5 * ((places[:, None] - np.arange(COARSE)) / 1.3) ** 2).astype(np.float32)
+    weights = np.exp(-0.5 * ((places[:, None] - np.arange(COARSE)) / 1.3) ** 2)
+    return np.where(weights > 1e-12, weights, 0).astype(np.float32)  # Subnormal numbers are slow.

@@ -19,9 +19,7 @@ def measure(case: Case, iterations: int | None) -> tuple[float, float]:
 def main() -> None:
     scans, table = list(cases()), json.loads((DATA / "kspace" / "bart.json").read_text())
     bart = np.array([max(output["psnr"] for output in table[case.name].values()) for case in scans])
-    runs = {
-        iterations: np.transpose([measure(case, iterations) for case in scans]) for iterations in (None, 5, 10, 90)
-    }
+    runs = {iterations: np.transpose([measure(case, iterations) for case in scans]) for iterations in (None, 5, 10, 90)}
     print_table(
         ["Case", "`auto` (dB)", "Tuned BART (dB)", "Gain (dB)"],
         (

@@ -73,9 +73,11 @@ def serve(
 
 
 def _run(site: "Site", host: str, port: int, allow: list[str], metrics_port: int | None, scheduler: str | None) -> None:
+    from pipelines.online.heap import limit_arenas
     from pipelines.online.server import Server, check_address, listen, parse_networks
     from pipelines.online.warmup import warm_up
 
+    limit_arenas()
     networks = parse_networks(allow)
     if not check_address(host, port).is_loopback and not networks:
         log.warning("Anyone who can reach %s can send scans. Restrict that with --allow or a firewall.", host)

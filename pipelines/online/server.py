@@ -1,18 +1,17 @@
 """The MRD server: accepts connections, gives each a session, and stops without cutting a scan short."""
 
-import ctypes
-import gc
 import ipaddress
 import logging
 import socket
 import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 from pipelines.online.failures import ScanError
+from pipelines.online.heap import return_memory
 from pipelines.online.logs import start_thread
 from pipelines.online.session import Session
 from pipelines.online.site import Site
@@ -142,7 +141,7 @@ class Server:
         while ended:
             del self._sessions[ended.pop()]
         if scans and not self._sessions:
-            _return_memory()
+            return_memory()
 
     def _wind_down(self) -> None:
         stopped = time.monotonic()
@@ -154,10 +153,3 @@ class Server:
                     session.exchange.abort(failure)
             time.sleep(0.05)
             self._sessions = {session: thread for session, thread in self._sessions.items() if thread.is_alive()}
-
-
-def _return_memory() -> None:
-    """Between scans, hand freed buffers back to the system. glibc would keep them, in one arena for each thread."""
-    gc.collect()
-    with suppress(AttributeError, OSError, TypeError):  # Another C library.
-        ctypes.CDLL(None).malloc_trim(0)

@@ -9,7 +9,7 @@ import threading
 import numpy as np
 import scipy.fft
 
-from recon_core import parallel
+from recon_core import parallel, point_spread
 from recon_core.coil_tiles import CoilTiles, add_coil, coil_column, map_start
 from recon_core.jit import kernel, part
 from recon_core.lane_fft import Schedule, convolution_length, line_size, schedule, transform
@@ -41,7 +41,7 @@ class NormalOperator:
             contrast serves any number.
 
     Attributes:
-        outer_density: The mean of D over the frequencies of the finest details.
+        outer_density, coherence: Of D; see `point_spread`.
     """
 
     def __init__(self, maps: np.ndarray | CoilTiles, spectrum: np.ndarray) -> None:
@@ -50,7 +50,8 @@ class NormalOperator:
         self._down, self._across, first = _filter(spectrum[0], *self.maps.shape[2:])
         self._spectra = [first, *(_filter(one, *self.maps.shape[2:])[2] for one in spectrum[1:])]
         self._scratch = threading.local()
-        self.outer_density = _outer_mean(spectrum)
+        self.outer_density = point_spread.outer_density(spectrum)
+        self.coherence = point_spread.coherence(spectrum)
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         image = np.require(image, np.complex64, ["C", "W"])
@@ -88,16 +89,6 @@ class NormalOperator:
             parallel.split(_from_planes, tiles, maps, down, planes, *ending)
 
         parallel.each(apply, range(len(image)))
-
-
-def _outer_mean(spectrum: np.ndarray) -> float:
-    """The mean of centred spectra (contrast, ky, kx), weighted by what a mean of 2 x 2 pixels does not let pass."""
-    down, across = (
-        np.cos(np.pi * (np.arange(size) - size // 2) / size) ** 2 if size > 1 else np.full(1, 0.5)
-        for size in spectrum.shape[1:]
-    )
-    mean = spectrum.mean(axis=0, dtype=np.float32)
-    return float((mean.sum() - down @ mean @ across) / (mean.size - down.sum() * across.sum()))
 
 
 def _filter(spectrum: np.ndarray, height: int, width: int) -> tuple[Schedule, Schedule, np.ndarray]:

@@ -42,8 +42,14 @@ def _signal(problem: Problem) -> float:
 
 
 def _enough_iterations(problem: Problem) -> int:
-    """The further the strength has to fall, the more steps it takes."""
-    return round(4 + 4.7 * math.log(min(max(_signal(problem), 8), 200)))
+    """The further the strength has to fall, the more steps it takes.
+
+    The aliases of a lattice look like anatomy to the denoiser. Only the coils tell them apart, slowly if they are many.
+    """
+    normal = problem.encoding.normal
+    acceleration = 1 / max(normal.outer_density, 0.1)
+    aliases = max(normal.coherence**2 - 0.06, 0) * max(acceleration - 2, 0) ** 2
+    return round((4 + 4.7 * math.log(min(max(_signal(problem), 8), 200))) * min(1 + 0.4 * aliases, 3))
 
 
 STOPPING = Stopping(_enough_iterations)

@@ -72,12 +72,3 @@ def test_a_step_in_place_uses_the_first_coils_alone(shape, lines, coils):
     expected = image + 1.3 * (target - plain_normal(maps[:, :coils], spectrum, image, shape))
     NormalOperator(maps, spectrum).descend(image, target, 1.3, coils)
     assert relative_error(image, expected) < 1e-6
-
-
-@pytest.mark.parametrize("width", [1, 32])
-def test_the_outer_density_leaves_out_the_centre_of_kspace(width):
-    maps, spectrum = np.ones((1, 1, 32, 32), np.complex64), np.full((1, 32, width), 0.25)
-    assert NormalOperator(maps, spectrum).outer_density == pytest.approx(0.25)
-    spectrum[0, 16, width // 2] = 1
-    # A whole line through the centre reaches outer k-space at its ends: half of its weight, against 3/4 elsewhere.
-    assert NormalOperator(maps, spectrum).outer_density == pytest.approx(0.25 + (width == 1) * 0.75 * 0.5 / 24)

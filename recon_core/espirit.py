@@ -19,6 +19,7 @@ from recon_core.simd import (
     aligned_zeros,
     complex_lanes,
     conjugate,
+    lane_sum,
     load,
     load_planar,
     maximum,
@@ -38,6 +39,7 @@ _FOLD_EIGENVALUE, _FOLD_SHARE = 0.92, 0.02
 _ROUNDS = 400
 # Maps are smooth, so rows beyond about this many are interpolated.
 _SOLVED_ROWS = 48
+_SETTLED = 1e-5
 
 
 def convolution(blocks: np.ndarray) -> np.ndarray:
@@ -114,7 +116,7 @@ def sensitivities(
     """
     # Two sets trade places abruptly where their eigenvalues meet, so they cannot be interpolated.
     stride = max(shape[0] // _SOLVED_ROWS, 1) if sets == 1 else 1
-    rounds = max(-(-_ROUNDS // shape[0]), 2) + (stride > 1)
+    rounds = max(-(-_ROUNDS // shape[0]), 2)
     return CoilTiles(_eigenvectors(lags, shape, sets, virtual_coil, presence, rounds, stride)[0], shape[1])
 
 
@@ -204,6 +206,15 @@ def _orthonormalize(vectors: np.ndarray, coils: int) -> None:
 
 
 @part
+def _turn(before: np.ndarray, vectors: np.ndarray, coils: int) -> Any:
+    """The squared sine of the angle between the unit vectors `before` and the first of `vectors`."""
+    overlap = complex_lanes(0, 0)
+    for at in range(0, coils * STEP, STEP):
+        overlap += conjugate(load_planar(before, at)) * load_planar(vectors, at)
+    return 1 - squared(overlap)
+
+
+@part
 def _blend(above: np.ndarray, vectors: np.ndarray, share: float, blended: np.ndarray, coils: int) -> None:
     """The unit vector a `share` of the way from `above` to the first of `vectors`, whatever their phases."""
     overlap = complex_lanes(1e-12, 0)
@@ -269,6 +280,13 @@ def _march(
                     pair += 1
             for _ in range(rounds if y else 30):
                 first, second = _refine(matrix, vectors, coils)
+            # Rows far apart start far from each other's answer.
+            for _ in range(3 * (y - solved[index - 1] - 1) if index else 0):
+                for at in range(0, size, STEP):
+                    store(blended, at, load_planar(vectors, at))
+                first, second = _refine(matrix, vectors, coils)
+                if lane_sum(_turn(blended, vectors, coils) * maximum(first - _FADED, 0)) < _SETTLED:
+                    break
             store(values, (tile * len(solved) + index) * LANES, second)
 
             top = solved[index - 1] if index else -1

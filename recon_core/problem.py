@@ -45,12 +45,14 @@ class Problem:
         samples: y, whitened, in the layout of `encoding`.
         noise_energy: The expected ‖noise‖². Without weights it is the number of complex samples.
         sampled_fraction: The mean of the diagonal of AᴴA inside the maps: 1 / R on a Cartesian grid.
+        on_grid: The samples are Cartesian.
     """
 
     encoding: Encoding
     samples: np.ndarray
     noise_energy: float
     sampled_fraction: float
+    on_grid: bool = True
 
     @cached_property
     def energy(self) -> float:

@@ -12,14 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from recon_core.descent import Descent
-from recon_core.jit import kernel
+from recon_core.detail import detailed_share, steepest_edge
 from recon_core.problem import Problem
 from recon_core.smooth_phase import smooth_phase
 from recon_core.solver import Measured, Stopping
 from recon_core.steered_haar import denoise
 from recon_core.vectors import norm_and_distance
 
-_FIRST_STRENGTH = 0.15
 # With momentum, steps beyond 4/3 of 1 / ‖AᴴA‖ can diverge.
 _STEP = 1.3
 _MOMENTUM = 0.84
@@ -45,11 +44,13 @@ def _enough_iterations(problem: Problem) -> int:
     """The further the strength has to fall, the more steps it takes.
 
     The aliases of a lattice look like anatomy to the denoiser. Only the coils tell them apart, slowly if they are many.
+    Streaks off the grid are slow to go as well.
     """
     normal = problem.encoding.normal
     acceleration = 1 / max(normal.outer_density, 0.1)
     aliases = max(normal.coherence**2 - 0.06, 0) * max(acceleration - 2, 0) ** 2
-    return round((4 + 4.7 * math.log(min(max(_signal(problem), 8), 200))) * min(1 + 0.4 * aliases, 3))
+    factor = min(1 + 0.4 * aliases, 3) if problem.on_grid else 1.5
+    return round(factor * (4 + 4.7 * math.log(min(max(_signal(problem), 8), 200))))
 
 
 STOPPING = Stopping(_enough_iterations)
@@ -59,12 +60,13 @@ def iterate(problem: Problem, parameters: Parameters, weight: float, iterations:
     signal, descent, detail, last = _signal(problem), Descent(problem), 0.0, iterations - 2
     descent.admit(_MOST_LEFT_OUT if iterations > 1 else 0)
     image, ahead = descent.target.copy(), descent.target.copy()
+    first = _first_strength(problem, image)
     for index in range(iterations - 1):
         updating, remaining = index % _UPDATE_INTERVAL == 0, (last - index) / max(last, 1)
         if updating and index < _MEASURING_SHARE * iterations:
-            detail = _detailed_share(image)
+            detail = detailed_share(image)
         final = max(weight * _final_strength(problem, detail), 1e-6)
-        strength = final * max(_FIRST_STRENGTH * signal / final, 1) ** math.sqrt(remaining)
+        strength = final * max(first / final, 1) ** math.sqrt(remaining)
         # What the weak coils see is still below the strength.
         descent.admit(min(0.6 * strength / signal, _MOST_LEFT_OUT))
         descent.step(ahead, _STEP)
@@ -77,6 +79,14 @@ def iterate(problem: Problem, parameters: Parameters, weight: float, iterations:
     # Where little of the image rises above the noise, the residual is nearly all noise, and the step is short.
     descent.step(ahead, min(_LAST_STEP * detail, 1))
     yield Measured(ahead, *norm_and_distance(ahead, image))
+
+
+def _first_strength(problem: Problem, zero_filled: np.ndarray) -> float:
+    """It must stand above the aliases, or they are kept as detail. Any higher, and it blurs what few steps can restore.
+
+    The aliases of a small, bright structure follow its edge, and not the level of the whole image.
+    """
+    return max((0.15 if problem.on_grid else 0.4) * _signal(problem), 0.055 * steepest_edge(zero_filled))
 
 
 def _final_strength(problem: Problem, detail: float) -> float:
@@ -98,23 +108,3 @@ def _per_level(problem: Problem, strength: float, remaining: float) -> tuple[flo
     noise = min(max(problem.encoding.normal.outer_density / problem.sampled_fraction, 0.2), 1)
     coarse = strength * 0.585 * math.exp(2.1 * remaining)
     return strength * math.sqrt(0.8 * noise), coarse, coarse
-
-
-@kernel
-def _detailed_share(image: np.ndarray) -> float:
-    """From 0 to 1, how much of the image has fine detail above the noise. Every fourth row is enough to tell."""
-    contrasts, _, height, width = image.shape
-    energies, total, count = np.empty(width - 1, np.float32), 0.0, 0
-    for y in range(0, height - 1, 4):
-        energies[:] = 0
-        for contrast in range(contrasts):
-            row, below = image[contrast, 0, y], image[contrast, 0, y + 1]
-            for x in range(width - 1):
-                across, down = row[x + 1] - row[x], below[x] - row[x]
-                energies[x] += across.real * across.real + across.imag * across.imag
-                energies[x] += down.real * down.real + down.imag * down.imag
-        share = np.float32(0)
-        for energy in energies:
-            share += energy / (energy + np.float32(4 * contrasts))
-        total, count = total + float(share), count + width - 1
-    return total / max(count, 1)

@@ -99,7 +99,7 @@ def weighted_problem(encoding: NonCartesianEncoding, samples: np.ndarray) -> tup
     contrasts, _, height, width = encoding.image_shape
     weighted = (samples * (encoding.root_weights / np.float32(unit))).astype(np.complex64, copy=False)
     energy, fraction = len(samples) * weights.sum() / unit**2, weights.sum() / (contrasts * height * width)
-    return Problem(encoding, weighted, float(energy), float(fraction)), unit
+    return Problem(encoding, weighted, float(energy), float(fraction), on_grid=False), unit
 
 
 def _norm(operator: NormalOperator, shape: tuple[int, ...]) -> float:

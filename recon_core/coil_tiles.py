@@ -6,7 +6,7 @@ import numpy as np
 
 from recon_core import parallel
 from recon_core.jit import kernel, part
-from recon_core.simd import STEP, aligned_floats, complex_lanes, conjugate, load_planar, store
+from recon_core.simd import LANES, STEP, aligned_floats, complex_lanes, conjugate, load_planar, store
 from recon_core.tiles import from_tiles, read_tile, to_tiles, write_tile
 
 
@@ -44,9 +44,10 @@ class CoilTiles:
         parallel.split(_add_seen, self.values.shape[2], self.values, image, first, seen)
 
     def left_out(self) -> np.ndarray:
-        """For the coils from the second on, the third on, ...: their most energy in any part of the image."""
+        """For the coils from the second on, the third on, ...: their most energy in a tile, on about 32 sample rows."""
         coarse = self.values[:, :, :, :: max(self.shape[2] // 32, 1)]
-        energies = np.einsum("sctyl,sctyl->csty", coarse, coarse) / min(self.width, 8)
+        columns = np.minimum(self.width - np.arange(0, self.width, LANES), LANES)
+        energies = np.einsum("sctyl,sctyl->csty", coarse, coarse) / columns[:, None]
         return np.cumsum(energies[:0:-1], axis=0).max(axis=(1, 2, 3))[::-1]
 
 

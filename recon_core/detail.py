@@ -4,6 +4,8 @@ import numpy as np
 
 from recon_core.jit import kernel, part
 
+_HEAD_SHARE = 0.35
+
 
 @part
 def _add_energies(image: np.ndarray, y: int, energies: np.ndarray) -> None:
@@ -17,18 +19,24 @@ def _add_energies(image: np.ndarray, y: int, energies: np.ndarray) -> None:
 
 @kernel
 def detailed_share(image: np.ndarray) -> float:
-    """From 0 to 1, how much of the image has detail above the unit noise. Every fourth row is enough to tell."""
+    """From 0 to 1, how much of the image has detail above the unit noise. Every fourth row is enough to tell.
+
+    Empty space counts only as far as it would around a head, so a small object is treated as a large one is.
+    """
     contrasts, _, height, width = image.shape
-    energies, total, count = np.empty(width - 1, np.float32), 0.0, 0
+    gradients, levels = np.empty(width - 1, np.float32), np.empty(width - 1, np.float32)
+    noise, detailed, filled, count = np.float32(4 * contrasts), 0.0, 0.0, 0
     for y in range(0, height - 1, 4):
-        energies[:] = 0
+        gradients[:] = 0
+        levels[:] = 0
         for contrast in range(contrasts):
-            _add_energies(image[contrast, 0], y, energies)
-        share = np.float32(0)
-        for energy in energies:
-            share += energy / (energy + np.float32(4 * contrasts))
-        total, count = total + float(share), count + width - 1
-    return total / max(count, 1)
+            _add_energies(image[contrast, 0], y, gradients)
+            for x, pixel in enumerate(image[contrast, 0, y, :-1]):
+                levels[x] += pixel.real * pixel.real + pixel.imag * pixel.imag
+        detailed += float((gradients / (gradients + noise)).sum())
+        filled += float((levels / (levels + noise)).sum())
+        count += width - 1
+    return min(detailed / max(min(count, filled / _HEAD_SHARE), 1), 1)
 
 
 @kernel

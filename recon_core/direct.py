@@ -7,7 +7,7 @@ from recon_core.calibration import Calibration
 from recon_core.coils import smooth_images
 from recon_core.fourier import to_image
 from recon_core.masks import compact
-from recon_core.plane import Request, output_maps, signal_to_noise, with_phase
+from recon_core.plane import Request, output_maps, signal_to_noise
 from recon_core.result import Reconstruction
 from recon_core.whitening import Whitening
 
@@ -64,7 +64,7 @@ def _combine_coils(
         if white:
             stands_out = rest > variance * (others + 4 * np.sqrt(others) + 2)
             energy -= np.where(stands_out, np.float32(variance * others), rest)
-        image[index] = with_phase(np.sqrt(np.maximum(energy, 0)), matched * turn) * np.float32(whitening.level)
+        image[index] = _with_phase(np.sqrt(np.maximum(energy, 0)), matched * turn) * np.float32(whitening.level)
     return image, float(np.sqrt(np.mean(residuals)))
 
 
@@ -141,3 +141,10 @@ def _map(calibration: Calibration, weights: np.ndarray) -> np.ndarray:
     if calibration.given is not None:
         return np.tensordot(virtual, calibration.given[0], 1)
     return smooth_images(np.tensordot(virtual, calibration.block[0], 1), calibration.centre, calibration.shape)
+
+
+def _with_phase(magnitude: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """`magnitude` with the phase of `reference`, or with none where that is zero."""
+    size = np.abs(reference)
+    empty = size < 1e-18
+    return np.where(empty, magnitude, reference * (magnitude / np.where(empty, 1, size)))

@@ -171,13 +171,6 @@ def _solved(problem: Problem, output: np.ndarray, plan: Plan, floor: np.ndarray 
     return Plane(image, fit, outcome.image.shape[1], outcome.changes, outcome.stopped_by)
 
 
-def with_phase(magnitude: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """`magnitude` with the phase of `reference`, or with none where that is zero."""
-    size = np.abs(reference)
-    empty = size < 1e-18
-    return np.where(empty, magnitude, reference * (magnitude / np.where(empty, 1, size)))
-
-
 def _energies(samples: np.ndarray) -> np.ndarray:
     """|samples|² of complex64 (coil, sample), summed over coils."""
     pairs = np.ascontiguousarray(samples).view(np.float32)

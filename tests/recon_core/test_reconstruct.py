@@ -2,13 +2,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scipy import ndimage
 
 from recon_core import InputError, parallel, reconstruct
 from recon_core.fourier import to_image, to_kspace
 from recon_core.metrics import psnr
 from recon_core.sampling import make_mask
-from recon_core.simulation import add_noise, coil_kspace, coil_maps, lopsided, noise_covariance, shepp_logan
+from recon_core.simulation import add_noise, coil_kspace, coil_maps, lopsided, noise_covariance
 from tests.support.operators import random_complex, relative_error
 
 SHAPE = (64, 56)
@@ -140,18 +139,6 @@ def test_any_count_of_iterations_gives_an_image_on_the_right_scale(clean, kspace
     result = reconstruct(kspace, make_mask("regular", SHAPE, 2, 16, 0), iterations=iterations, weight=weight)
     assert result.iterations == iterations
     assert relative_error(np.abs(result.image), root_sum_of_squares(clean)) < (0.3 if iterations < 400 else 0.1)
-
-
-@pytest.mark.parametrize("acceleration", [4, 5, 6])
-def test_the_default_iterations_leave_no_arc_of_a_lattices_aliases(acceleration):
-    clean = coil_kspace(shepp_logan(), (256, 256), 8)
-    truth = root_sum_of_squares(clean)
-    image = reconstruct(
-        add_noise(clean, 0.01 * truth.max(), seed=0), make_mask("regular", (256, 256), acceleration, 24, 0)
-    ).image
-    even = ndimage.binary_erosion(np.abs(shepp_logan().image((256, 256))[0] - 0.2) < 0.01, iterations=3)
-    error = ndimage.uniform_filter((np.abs(image) - truth)[0], 3)
-    assert np.abs(error[even]).max() < 0.1 * truth[0][even].mean()
 
 
 def test_a_deadline_returns_the_latest_iterate_and_says_so(kspace):

@@ -68,7 +68,7 @@ def lesion_row(truth: np.ndarray, coils: int, snr: float, pattern: str, accelera
         scale = np.vdot(without, truth) / np.vdot(without, without)
         kept = scale * (with_lesions - without)[:, sites].mean(axis=1) / (5 * healthy.noise)
         leak = f"{np.abs(kept[1:]).max():.1%}" if len(kept) > 1 else "-"
-        cells.append(f"{kept[0]:.0%} / {leak} / {healthy.psnr(without):.1f}")
+        cells.append(f"{kept[0]:.1%} / {leak} / {healthy.psnr(without):.1f}")
     return cells
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from recon_core.jit import kernel, part
 
-_HEAD_SHARE = 0.35
+_HEAD_SHARE = 0.45
 
 
 @part
@@ -21,7 +21,8 @@ def _add_energies(image: np.ndarray, y: int, energies: np.ndarray) -> None:
 def detailed_share(image: np.ndarray) -> float:
     """From 0 to 1, how much of the image has detail above the unit noise. Every fourth row is enough to tell.
 
-    Empty space counts only as far as it would around a head, so a small object is treated as a large one is.
+    Empty space counts only as far as it would around a head, so a small object is treated as a large one is. Its
+    noise is no detail.
     """
     contrasts, _, height, width = image.shape
     gradients, levels = np.empty(width - 1, np.float32), np.empty(width - 1, np.float32)
@@ -33,10 +34,11 @@ def detailed_share(image: np.ndarray) -> float:
             _add_energies(image[contrast, 0], y, gradients)
             for x, pixel in enumerate(image[contrast, 0, y, :-1]):
                 levels[x] += pixel.real * pixel.real + pixel.imag * pixel.imag
-        detailed += float((gradients / (gradients + noise)).sum())
-        filled += float((levels / (levels + noise)).sum())
+        inside = np.minimum(levels / noise, np.float32(1)) ** 2
+        detailed += float((inside * gradients / (gradients + noise)).sum())
+        filled += float(inside.sum())
         count += width - 1
-    return min(detailed / max(min(count, filled / _HEAD_SHARE), 1), 1)
+    return detailed / max(min(count, filled / _HEAD_SHARE), 1)
 
 
 @kernel

@@ -25,7 +25,7 @@ _MOMENTUM = 0.84
 _MOST_LEFT_OUT = 0.25
 _UPDATE_INTERVAL = 4
 _MEASURING_SHARE = 0.57
-_LAST_STEP = 3.7
+_LAST_STEP = 4.0
 
 
 @dataclass(frozen=True)

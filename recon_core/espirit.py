@@ -206,25 +206,20 @@ def _orthonormalize(vectors: np.ndarray, coils: int) -> None:
 
 
 @part
-def _turn(before: np.ndarray, vectors: np.ndarray, coils: int) -> Any:
-    """The squared sine of the angle between the unit vectors `before` and the first of `vectors`."""
-    overlap = complex_lanes(0, 0)
+def _keep_first(vectors: np.ndarray, place: int, coils: int) -> None:
     for at in range(0, coils * STEP, STEP):
-        overlap += conjugate(load_planar(before, at)) * load_planar(vectors, at)
-    return 1 - squared(overlap)
+        store(vectors, place + at, load_planar(vectors, at))
 
 
 @part
-def _blend(above: np.ndarray, vectors: np.ndarray, share: float, blended: np.ndarray, coils: int) -> None:
-    """The unit vector a `share` of the way from `above` to the first of `vectors`, whatever their phases."""
-    overlap = complex_lanes(1e-12, 0)
-    for at in range(0, coils * STEP, STEP):
-        overlap += conjugate(load_planar(above, at)) * load_planar(vectors, at)
+def _blend(vectors: np.ndarray, above: int, share: float, blended: np.ndarray, coils: int) -> None:
+    """The unit vector a `share` of the way from the one at `above` to the first, whatever their phases."""
+    overlap = _inner(vectors, above, above * 0, coils) + 1e-12
     size = root(squared(overlap) + 1e-30)
     scale = 1 / root(1 - (1 - size) * (2 * share * (1 - share)))
     of_above, of_below = overlap * (scale * (1 - share) / size), scale * share
     for at in range(0, coils * STEP, STEP):
-        store(blended, at, load_planar(above, at) * of_above + load_planar(vectors, at) * of_below)
+        store(blended, at, load_planar(vectors, above + at) * of_above + load_planar(vectors, at) * of_below)
 
 
 @part
@@ -258,8 +253,9 @@ def _march(
     """Go down each tile, starting each row's iteration from the eigenvectors of the row above."""
     sets, coils, tiles, height, _ = maps.shape
     size = coils * STEP
-    matrix, vectors = np.empty(coils * size, np.float32), np.empty(4 * size, np.float32)
-    above, blended = np.empty(size, np.float32), np.empty(size, np.float32)
+    matrix, vectors = np.empty(coils * size, np.float32), np.empty(6 * size, np.float32)
+    # After the four of `_refine` come two copies of the first vector: from the row above, and from the round before.
+    above, before, blended = 4 * size, 5 * size, np.empty(size, np.float32)
     for tile in range(start, stop):
         for coil in range(coils):
             store(vectors, coil * STEP, complex_lanes(1, np.sin(coil)))
@@ -267,8 +263,8 @@ def _march(
         _orthonormalize(vectors, coils)
         last = real_lanes(0)
         for index, y in enumerate(solved):
-            for at in range(0, size, STEP):
-                store(above, at, load_planar(vectors, at))
+            top = solved[index - 1] if index else -1
+            _keep_first(vectors, above, coils)
             pair = 0
             for row in range(coils):
                 for column in range(row, coils):
@@ -281,18 +277,17 @@ def _march(
             for _ in range(rounds if y else 30):
                 first, second = _refine(matrix, vectors, coils)
             # Rows far apart start far from each other's answer.
-            for _ in range(3 * (y - solved[index - 1] - 1) if index else 0):
-                for at in range(0, size, STEP):
-                    store(blended, at, load_planar(vectors, at))
+            for _ in range(3 * (y - top - 1)):
+                _keep_first(vectors, before, coils)
                 first, second = _refine(matrix, vectors, coils)
-                if lane_sum(_turn(blended, vectors, coils) * maximum(first - _FADED, 0)) < _SETTLED:
+                moved = 1 - squared(_inner(vectors, before, size * 0, coils))
+                if lane_sum(moved * maximum(first - _FADED, 0)) < _SETTLED:
                     break
             store(values, (tile * len(solved) + index) * LANES, second)
 
-            top = solved[index - 1] if index else -1
             for row in range(top + 1, y + 1):
                 share, floor = (row - top) / (y - top), load(least, (row * tiles + tile) * LANES)
-                _blend(above, vectors, share, blended, coils)
+                _blend(vectors, above, share, blended, coils)
                 _write_map(
                     blended, last + (first - last) * share, floor, virtual_coil, maps, (tile * height + row) * STEP
                 )

@@ -5,6 +5,7 @@ serves Cartesian masks, sizes with a large prime factor, and the Toeplitz form o
 """
 
 import threading
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -39,19 +40,24 @@ class NormalOperator:
         spectrum: D, real and centred, (contrast, Py, Px) with Py ≥ y and Px ≥ x. Images are zero-padded to that grid
             and F is unitary on it. With Px = 1, D does not depend on kx and only columns are transformed. One
             contrast serves any number.
-
-    Attributes:
-        outer_density, coherence: Of D; see `point_spread`.
     """
 
     def __init__(self, maps: np.ndarray | CoilTiles, spectrum: np.ndarray) -> None:
         self.maps = CoilTiles.of(maps)
         self._by_columns = spectrum.shape[2] == 1
-        self._down, self._across, first = _filter(spectrum[0], *self.maps.shape[2:])
-        self._spectra = [first, *(_filter(one, *self.maps.shape[2:])[2] for one in spectrum[1:])]
+        self._density = spectrum
+        filters = [_filter(one, *self.maps.shape[2:]) for one in spectrum]
+        self._down, self._across, _ = filters[0]
+        self._spectra = [values for _, _, values in filters]
         self._scratch = threading.local()
-        self.outer_density = point_spread.outer_density(spectrum)
-        self.coherence = point_spread.coherence(spectrum)
+
+    @cached_property
+    def outer_density(self) -> float:
+        return point_spread.outer_density(self._density)
+
+    @cached_property
+    def coherence(self) -> float:
+        return point_spread.coherence(self._density)
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         image = np.require(image, np.complex64, ["C", "W"])
@@ -119,6 +125,12 @@ def _on_fast_grid(spectrum: np.ndarray, axis: int, size: int) -> np.ndarray:
 
 
 @part
+def _next_map(maps: np.ndarray, coils: int, coil: int, tile: int) -> int:
+    """Where the map starts that a loop over tiles, and over `coils` within each, reads next."""
+    return map_start(maps, (coil + 1) % coils, tile + (coil + 1) // coils)
+
+
+@part
 def _finish(
     total: np.ndarray, columns: np.ndarray, target: np.ndarray, result: np.ndarray, step: float, tile: int
 ) -> None:
@@ -156,7 +168,7 @@ def _filter_columns(
             transform(line, plan, np.bool_(False), flat, map_start(maps, coil, tile))
             for y in range(length):
                 store(line, y * STEP, conjugate(load_planar(line, y * STEP)) * spectrum[y])
-            transform(line, plan, np.bool_(True), flat, map_start(maps, (coil + 1) % coils, tile + (coil + 1) // coils))
+            transform(line, plan, np.bool_(True), flat, _next_map(maps, coils, coil, tile))
             add_coil(line, total, maps, coil, tile)
         _finish(total, columns, target, result, step, tile)
 
@@ -169,9 +181,9 @@ def _to_planes(maps: np.ndarray, plan: Schedule, image: np.ndarray, planes: np.n
     for tile in range(start, stop):
         read_tile(image, tile, columns)
         for coil in range(coils):
-            line, following = planes[coil, tile], map_start(maps, (coil + 1) % coils, tile + (coil + 1) // coils)
+            line = planes[coil, tile]
             coil_column(line, len(plan.frequencies), columns, maps, coil, tile)
-            transform(line, plan, np.bool_(False), flat, following)
+            transform(line, plan, np.bool_(False), flat, _next_map(maps, coils, coil, tile))
 
 
 @kernel

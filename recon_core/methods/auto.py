@@ -46,10 +46,11 @@ def _enough_iterations(problem: Problem) -> int:
     The aliases of a lattice look like anatomy to the denoiser. Only the coils tell them apart, slowly if they are many.
     Streaks off the grid are slow to go as well.
     """
-    normal = problem.encoding.normal
-    acceleration = 1 / max(normal.outer_density, 0.1)
-    aliases = max(normal.coherence**2 - 0.06, 0) * max(acceleration - 2, 0) ** 2
-    factor = min(1 + 0.4 * aliases, 3) if problem.on_grid else 1.5
+    normal, factor = problem.encoding.normal, 1.5
+    if problem.on_grid:
+        acceleration = 1 / max(normal.outer_density, 0.1)
+        aliases = max(normal.coherence**2 - 0.06, 0) * max(acceleration - 2, 0) ** 2
+        factor = min(1 + 0.4 * aliases, 3)
     return round(factor * (4 + 4.7 * math.log(min(max(_signal(problem), 8), 200))))
 
 

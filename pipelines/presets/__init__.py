@@ -22,6 +22,8 @@ _GENERIC_CHAINS = (
     "image_chain_fft",
     "grappa",
     "grappa_t2w",
+    "grappa_epi",
+    "grappa_epi_ave",
     "grappa_realtimecine",
     "spirit",
     "spirit_realtimecine",
@@ -32,6 +34,8 @@ _GENERIC_CHAINS = (
 _GADGETRON_NAMES: dict[str, tuple[str, dict[str, Any]]] = {
     "default_short": ("default", {}),
     "default_optimized": ("default", {}),
+    "epi": ("default", {}),
+    "epi_gtplus_grappa": ("gadgetron", {}),
     **{f"generic_cartesian_{chain}": ("gadgetron", {}) for chain in _GENERIC_CHAINS},
     "generic_cartesian_grappa_snr": ("gadgetron", {"outputs": "magnitude,gfactor,snr"}),
     "generic_cartesian_grappa_complex": ("gadgetron", {"outputs": "complex", "pixels": "float"}),

@@ -37,7 +37,20 @@ def test_gadgetrons_generic_names_choose_the_matching_preset():
     with_maps = load_pipeline("Generic_Cartesian_Grappa_SNR.xml", trusted=False).settings
     assert with_maps == settings.model_copy(update={"outputs": ("magnitude", "gfactor", "snr")})
     with pytest.raises(InputError, match=r"Unknown preset.*Choose from: default"):
-        load_pipeline("Generic_Cartesian_Grappa_EPI.xml", trusted=False)
+        load_pipeline("CMR_2DT_T1Mapping_SASHA.xml", trusted=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "preset"),
+    [
+        ("epi.xml", "default"),
+        ("epi_gtplus_grappa.xml", "gadgetron"),
+        ("Generic_Cartesian_Grappa_EPI.xml", "gadgetron"),
+        ("Generic_Cartesian_Grappa_EPI_AVE.xml", "gadgetron"),
+    ],
+)
+def test_gadgetrons_epi_names_choose_a_preset(name, preset):
+    assert load_pipeline(name, trusted=False) == load_pipeline(preset)
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,7 @@ def test_a_real_time_cine_leaves_in_windows_and_the_pace_changes_no_pixel(node):
     np.testing.assert_array_equal(reply.pixels, talk(node.port, config, scan.body).pixels)
 
 
-@pytest.mark.parametrize("name", ["defualt", "../presets/default.toml", "Generic_Cartesian_Grappa_EPI.xml"])
+@pytest.mark.parametrize("name", ["defualt", "../presets/default.toml", "CMR_2DT_T1Mapping_SASHA.xml"])
 def test_a_name_that_we_lack_is_refused_with_ours(node, name):
     reply = talk(node.port, wire.ConfigName(name), small_scan().body)
     assert reply.ids == [5, 4]

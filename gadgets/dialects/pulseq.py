@@ -9,6 +9,19 @@ from gadgets.dialects import siemens
 from gadgets.dialects.dialect import Dialect
 from gadgets.mrd.header import EncodingSpace, Header
 
+# The trajectory's identifier in a header that was rewritten from the sequence file.
+FROM_SEQUENCE = "Pulseq"
+
+
+def from_sequence(space: EncodingSpace) -> bool:
+    """Whether grid and trajectory are those that a sequence file planned."""
+    return space.trajectory_identifier == FROM_SEQUENCE
+
+
+def states_no_lines(header: Header) -> bool:
+    """Whether a header, of any writer, gives no range for the lines."""
+    return header.encodings[0].count("kspace_encode_step_1") == 1
+
 
 def doubles_recon_lines(space: EncodingSpace) -> bool:
     """A 2D scan is declared with two partitions, and on XA with twice the recon lines in the same field of view."""
@@ -30,9 +43,9 @@ def _wrote(header: Header) -> bool:
     """The converter writes no sequence name, and for Pulseq no sequence type. FIRE writes the name."""
     if not siemens.DIALECT.wrote(header):
         return False
-    if _unlabelled(header) or "pulseq" in header.value("measurementInformation/sequenceName").lower():
+    space, name = header.encodings[0], header.value("measurementInformation/sequenceName")
+    if from_sequence(space) or _unlabelled(header) or "pulseq" in name.lower():
         return True
-    space = header.encodings[0]
     signs = (
         (space.encoded.matrix[0], space.recon.matrix[0]) == (2, 1),  # pulseq/pulseq#34
         # The interpreter's gradient scales in per cent, as all six VB and VE scans of the test data have them.

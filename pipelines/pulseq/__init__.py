@@ -1,0 +1,18 @@
+"""Gives the readouts of a Pulseq scan their places, from the sequence file that was run. See docs/pulseq.md."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from gadgets.mrd.header import Header
+from gadgets.scan.journal import Journal
+from pipelines.pulseq.signature import find_sequence
+from recon_core import InputError
+
+__all__ = ["find_sequence", "with_sequence"]
+
+
+def with_sequence(
+    header: Header, messages: Iterable[object], path: Path, journal: Journal
+) -> tuple[Header, Iterator[object]]:
+    """The header and the messages of a scan as the sequence file at `path` describes them."""
+    raise InputError(f"Cannot use the sequence {path.name}: placing readouts by a sequence is not supported yet.")

@@ -4,12 +4,14 @@ import math
 import os
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 from gadgets.mrd.header import EncodingSpace, Header
 from gadgets.scan.readout_grid import cropped_length
 from gadgets.scan.settings import Settings
 from recon_core import InputError
+from recon_core.kernels import cgroups
 from recon_core.kernels.threads import thread_count
 
 MAX_VOXELS = 1024**3
@@ -24,14 +26,15 @@ WINDOW = 24
 LONGEST_PIECE = {"repetition": 40, "phase": 64}
 
 
-def available_memory(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
-    """Bytes that the machine has, or the container if it has fewer (cgroup v2 or v1)."""
+def available_memory(cgroup: Path = cgroups.MOUNT, membership: Path = cgroups.MEMBERSHIP) -> float:
+    """Bytes that the machine has, or the fewest that one of this process's control groups allows (v2 or v1)."""
     limit = math.inf
     with suppress(AttributeError, OSError, ValueError):
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+    files = "memory.max", "memory.high", "memory.limit_in_bytes"  # Above memory.high a process all but stops.
+    for folder, name in product(cgroups.own_groups("memory", cgroup, membership), files):
         with suppress(OSError, ValueError):  # No such file, or "max": no limit.
-            limit = min(limit, int((cgroup / name).read_text()))
+            limit = min(limit, int((folder / name).read_text()))
     return limit
 
 

@@ -12,23 +12,25 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from itertools import product
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from recon_core.errors import InputError
-from recon_core.kernels import blas
+from recon_core.kernels import blas, cgroups
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 
-def cpu_limit(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
-    """The cores that this process may use, by its affinity and its container's quota (cgroup v2 or v1)."""
+def cpu_limit(cgroup: Path = cgroups.MOUNT, membership: Path = cgroups.MEMBERSHIP) -> int:
+    """The cores that this process may use, by its affinity and the quotas of its control groups (v2 or v1)."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+    files = ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+    for folder, names in product(cgroups.own_groups("cpu", cgroup, membership), files):
         with suppress(OSError, ValueError):  # No such file, or "max": no quota.
-            quota, period = (int(word) for name in names for word in (cgroup / name).read_text().split())
+            quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
             if quota > 0:
                 cores = min(cores, math.ceil(quota / period))
     return cores

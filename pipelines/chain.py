@@ -13,6 +13,7 @@ from gadgets.stages.align import align
 from gadgets.stages.audit import audit
 from gadgets.stages.buffer import buffer_slices
 from gadgets.stages.calibrate import calibrate
+from gadgets.stages.echo_trains import correct_echo_trains
 from gadgets.stages.interpret import interpret
 from gadgets.stages.label import label
 from gadgets.stages.partial_fourier import fill_partial_fourier
@@ -28,6 +29,7 @@ from recon_core.kernels import blas
 STAGES: dict[str, Gadget] = {
     "interpret": interpret,
     "sort": sort_readouts,
+    "echo_trains": correct_echo_trains,
     "whiten": whiten,
     "shots": gather_shots,
     "align": align,

@@ -12,6 +12,7 @@ from gadgets.mrd.messages import AcquisitionHeader
 
 DIALECT = Dialect("Siemens", lambda header: "siemens" in header.vendor, mirrored=True, doubt="")
 
+READOUT_OVERSAMPLING = 2
 CENTRE_COUNTERS = (6, 5)  # Where in idx.user the converter keeps the scanner's own centre partition and line.
 
 

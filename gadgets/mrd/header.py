@@ -122,6 +122,12 @@ class Header:
         """The first text at `path` in `values`, or ""."""
         return next(iter(self.values.get(path, ())), "")
 
+    def weighting(self, set_: int) -> Weighting | None:
+        """That of the images with this `set` counter, if it is known."""
+        listed = self.diffusion_counter == "set" or (not self.diffusion_counter and len(self.diffusion) == 1)
+        index = set_ if self.diffusion_counter else 0
+        return self.diffusion[index] if listed and index < len(self.diffusion) else None
+
 
 def parse_header(source: bytes | str) -> Header:
     """Read an ISMRMRD header. Only the encoded matrix is required, and unknown elements are ignored."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from gadgets.mrd.header import Header
 from gadgets.mrd.messages import AcquisitionHeader
+from gadgets.scan.echo_spacing import EchoTrain, Train
 from gadgets.scan.journal import Journal
 from gadgets.scan.memory import available_memory
 from gadgets.scan.settings import Settings
@@ -41,6 +42,8 @@ class Scan:
         predicted_memory: The most that the buffering gadget has predicted so far, in bytes.
         solves_at_once: How many slices to keep in flight on `executor`.
         gathers_series: Set by the series gadget before it takes a message, unless the settings leave it idle.
+        reads_phase_lines: Likewise set by the gadget that corrects echo trains.
+        echo_trains: What that gadget found of each EPI image.
     """
 
     header: Header
@@ -56,6 +59,8 @@ class Scan:
     predicted_memory: int = 0
     solves_at_once: int = 8
     gathers_series: bool = False
+    reads_phase_lines: bool = False
+    echo_trains: dict[Train, EchoTrain] = field(default_factory=dict)
 
     def may_join(self, head: AcquisitionHeader) -> bool:
         """Whether the frame with this readout is one of several, and may come to be solved with the others."""

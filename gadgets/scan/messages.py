@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gadgets.mrd.header import EncodingSpace
-from gadgets.mrd.messages import AcquisitionHeader
+from gadgets.mrd.messages import Acquisition, AcquisitionHeader
 from gadgets.scan.coil_maps import CoilMaps
 from recon_core import Reconstruction
 from recon_core.operators.masks import encoded_box
@@ -14,6 +14,13 @@ Time = tuple[int, int]  # (repetition, phase)
 
 REFERENCE_LINES = 32  # Coil maps gain nothing from a wider block.
 DENSE_LINES = 6  # A run this long at the centre is a calibration block, not chance.
+
+
+@dataclass(frozen=True, slots=True)
+class PhaseLine:
+    """An echo without phase encoding, acquired to correct the others."""
+
+    readout: Acquisition
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,14 @@ class Finding:
     text: str
     grave: bool = True
     gaps: bool = False
+
+
+@dataclass(frozen=True)
+class Suspicion:
+    """A finding of an early stage about the image that `head` belongs to. It goes ahead of that image to the audit."""
+
+    head: AcquisitionHeader
+    finding: Finding
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,6 @@ from gadgets.mrd.messages import AcquisitionHeader
 from recon_core import InputError
 
 
-def epi(evidence: str) -> InputError:
-    return InputError(
-        f"This is an EPI scan ({evidence}). EPI needs ghost correction and ramp regridding, which Sparsetron lacks. "
-        "Use an EPI chain, such as Gadgetron's."
-    )
-
-
 def simultaneous_multi_slice(evidence: str) -> InputError:
     return InputError(
         f"This is a simultaneous multi-slice (SMS, multiband) scan ({evidence}), whose slices Sparsetron cannot "

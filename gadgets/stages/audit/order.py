@@ -19,7 +19,7 @@ _MOST_LINES, _FEWEST_LINES = 48, 12
 
 _BOTH_WAYS = Finding(
     "The lines run both ways, as in EPI, and nothing says which are reversed. Flag those with ACQ_IS_REVERSE, or store "
-    "the trajectory. EPI also needs a ghost correction, which Sparsetron lacks."
+    "the trajectory."
 )
 _GHOST = Finding(
     "Odd and even lines disagree in phase, so the image has a ghost at half the field of view. They may be EPI echoes, "

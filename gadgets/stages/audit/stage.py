@@ -8,7 +8,7 @@ import numpy as np
 from gadgets.dialects import arrays, dialect_of
 from gadgets.scan import Scan
 from gadgets.scan.agreement import drift_repair
-from gadgets.scan.messages import Finding, Frame, KSpace
+from gadgets.scan.messages import Finding, Frame, KSpace, Suspicion, describe
 from gadgets.scan.verdicts import Batch, Verdicts
 from gadgets.stages.audit import off_grid, placement
 from gadgets.stages.audit.average_phases import average_phases
@@ -22,13 +22,16 @@ from recon_core.operators.fourier import centred
 
 _FAINT = 0.1  # Of the strongest slice's peak. What is wrong in a slice beyond the anatomy must not cost the scan.
 _CHECKED_FIRST, _CHECKED_EVERY = 3, 24
-_ONLY_COUNTED = "This Pulseq scan has no labels, so its readouts are only counted: add labels to the sequence."
+_ONLY_COUNTED = "This Pulseq scan has no labels, so its readouts are only counted: name its .seq file with --sequence."
 
 
 def audit(messages: Iterable[object], scan: Scan) -> Iterator[object]:
     """Pass on each `KSpace` and `Frame`, repaired and with its remarks. Without `force`, a grave finding raises."""
     auditor = _Auditor(scan)
     for message in messages:
+        if isinstance(message, Suspicion):
+            auditor.suspected.setdefault(describe(message.head), []).append(message.finding)
+            continue
         if isinstance(message, KSpace):
             message = auditor.on_grid(message)
         elif isinstance(message, Frame):
@@ -46,10 +49,11 @@ class _Auditor:
         self.sound: dict[tuple[int, int, int], tuple[int, Glance | None]] = {}
         self.counted = dialect_of(scan.header).counts_readouts(scan.header)
         self.strongest = 0.0
+        self.suspected: dict[str, list[Finding]] = {}  # By the name of the image.
         self.verdicts = Verdicts(scan)
 
     def on_grid(self, kspace: KSpace) -> KSpace:
-        findings: list[Finding] = []
+        findings = self.suspected.pop(describe(kspace.heads[0]), [])
         dialect = dialect_of(self.scan.header)
         if dialect is not arrays.DIALECT and (text := placement.check_pixels(kspace.space.encoded, kspace.guessed)):
             self.journal.warn(text)

@@ -11,7 +11,9 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.messages import AcquisitionHeader, Image, ImageHeader, ImageType, Series
 from gadgets.scan import Scan
 from gadgets.scan.messages import Solution
-from gadgets.stages.label.pixels import PixelMaker, Pixels
+from gadgets.stages.label.distortion import distortion_attributes
+from gadgets.stages.label.injector import pixel_maker
+from gadgets.stages.label.pixels import Pixels
 
 SERIES_PER_SPACE = 10
 # The series, image type and DataRole of each output.
@@ -30,7 +32,7 @@ _COPIED = [name for name in ImageHeader._fields if name in AcquisitionHeader._fi
 
 def label(messages: Iterable[object], scan: Scan) -> Iterator[object]:
     """Send one `Image` for each contrast and each of `settings.outputs`."""
-    maker = PixelMaker(scan)
+    maker = pixel_maker(scan)
     sent: Counter[int] = Counter()
     for message in messages:
         if not isinstance(message, Solution):
@@ -51,6 +53,7 @@ def label(messages: Iterable[object], scan: Scan) -> Iterator[object]:
                 )
                 pixels = maker.make(space, output, value)
                 attributes = {"DataRole": [role], **record, **_display(head, pixels, output, maker.top)}
+                attributes |= distortion_attributes(source, scan)
                 if pixels.clipped:
                     warning = f"Pixels of the {output} series were clipped at {maker.top}. Set a smaller scale."
                     attributes["SparsetronWarnings"] = [*record.get("SparsetronWarnings", ()), warning]
@@ -111,9 +114,7 @@ def _record(solution: Solution, scan: Scan) -> dict[str, list[str]]:
 
 
 def _diffusion(header: Header, set_: int) -> dict[str, list[str]]:
-    listed = header.diffusion_counter == "set" or (not header.diffusion_counter and len(header.diffusion) == 1)
-    index = set_ if header.diffusion_counter else 0
-    if not (listed and index < len(header.diffusion) and (weighting := header.diffusion[index])):
+    if (weighting := header.weighting(set_)) is None:
         return {}
     direction = [f"{part:.9g}" for part in weighting.direction]
     return {"SparsetronBValue": [f"{weighting.b_value:.9g}"], "SparsetronDiffusionDirection": direction}

@@ -9,18 +9,20 @@ from gadgets.mrd.messages import Acquisition, Flag, Purpose
 from gadgets.mrd.purposes import kind_set_aside, purpose_of
 from gadgets.mrd.wire_source import MAX_COILS
 from gadgets.scan import Scan, refusals
-from gadgets.stages.sort.echo_phases import EchoPhases
+from gadgets.scan.messages import PhaseLine
 from gadgets.stages.sort.prescan import Prescan
-from gadgets.stages.sort.unsupported import EchoTrains, Places, check_space
+from gadgets.stages.sort.unsupported import Places, check_space
 from recon_core import InputError
 
 
 def sort_readouts(messages: Iterable[object], scan: Scan) -> Iterator[object]:
-    """Check each readout, and pass on noise, calibration and imaging readouts with their `purpose` set."""
+    """Check each readout, and pass on noise, calibration and imaging readouts with their `purpose` set.
+
+    Phase-correction lines go on as `PhaseLine` messages, if a later stage reads them.
+    """
     for repair in scan.header.repairs:
         scan.journal.repair(repair)
-    prescan, trains, places = Prescan(scan), EchoTrains(), Places()
-    phases = EchoPhases(scan.journal)
+    prescan, places = Prescan(scan), Places()
     checked: set[int] = set()
 
     def accept(readout: Acquisition) -> Acquisition:
@@ -31,8 +33,6 @@ def sort_readouts(messages: Iterable[object], scan: Scan) -> Iterator[object]:
             if readout.head.encoding_space_ref not in checked:
                 check_space(scan.header, space)
                 checked.add(readout.head.encoding_space_ref)
-            if readout.trajectory is None or space.trajectory == "cartesian":
-                trains.check(readout)
             places.check(readout.head, space)
         return readout
 
@@ -46,8 +46,8 @@ def sort_readouts(messages: Iterable[object], scan: Scan) -> Iterator[object]:
         purpose = purpose_of(message)
         if purpose is None:
             scan.journal.readouts[kind_set_aside(message)] += 1
-            if flags & Flag.PHASE_CORRECTION:
-                phases.check(message)
+            if flags & Flag.PHASE_CORRECTION and not flags & Flag.DUMMY:
+                yield from _phase_line(message, scan)
         elif not message.data.size:
             scan.journal.readouts["empty"] += 1
         else:
@@ -55,6 +55,15 @@ def sort_readouts(messages: Iterable[object], scan: Scan) -> Iterator[object]:
             readout = Acquisition(message.head, message.data, message.trajectory, purpose, message.field_of_view)
             yield from map(accept, (readout,) if purpose is Purpose.NOISE else prescan.filter(readout))
     yield from map(accept, prescan.release())
+
+
+def _phase_line(readout: Acquisition, scan: Scan) -> Iterator[PhaseLine]:
+    """A damaged one is only left out, since an image can do without it."""
+    sound = readout.data.shape[1] > 1 and 0 < len(readout.data) <= MAX_COILS and np.isfinite(readout.data).all()
+    if not scan.reads_phase_lines:
+        scan.journal.warn("The scan has phase-correction lines, which were not used: the chain lacks echo_trains.")
+    elif sound and readout.head.encoding_space_ref < len(scan.header.encodings):
+        yield PhaseLine(readout)
 
 
 def _check_samples(data: np.ndarray, number: int) -> None:

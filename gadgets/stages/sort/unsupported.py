@@ -5,11 +5,11 @@ import re
 
 from gadgets.dialects import siemens
 from gadgets.mrd.header import EncodingSpace, Header
-from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag
-from gadgets.scan.refusals import epi, simultaneous_multi_slice, spectroscopy
+from gadgets.mrd.messages import AcquisitionHeader, Flag
+from gadgets.scan.refusals import simultaneous_multi_slice, spectroscopy
 from recon_core import InputError
 
-_EPI = re.compile(r"(?i)(?<![a-z])(epi|ep2d|ep3d|grase|echo.?planar)(?![a-z])")
+_GRASE = re.compile(r"(?i)(?<![a-z])(grase|tgse)(?![a-z])")
 _SPECTROSCOPY = re.compile(
     r"(?i)(?<![a-z])(spectro(scopy)?|svs|csi|mrsi?|press|s?laser|chemical.?shift(.?imaging)?)(?![a-z])"
 )
@@ -19,12 +19,11 @@ _MULTIBAND = re.compile(r"(?i)(multi_?band|sms|(?<![a-z])mb|slice_?acceleration)
 def check_space(header: Header, space: EncodingSpace) -> None:
     """Refuse what the header itself gives away. Protocol names are free text, so they are not consulted."""
     sequence = header.value("sequenceParameters/sequence_type")
-    if space.trajectory == "epi":
-        raise epi("the header's trajectory says so")
-    if _EPI.search(sequence):
-        raise epi("the header's sequence_type says so")
-    if siemens.describes_epi(header, space):
-        raise epi("the header's trajectoryDescription says so")
+    if _GRASE.search(sequence):
+        raise InputError(
+            "This is a GRASE scan (the header's sequence_type says so). Its trains mix gradient and spin echoes, "
+            "whose phases Sparsetron cannot part. Use the scanner's own reconstruction."
+        )
 
     factors = [value for name, value in header.user_parameters.items() if _MULTIBAND.search(name)]
     factor = max([space.multiband_factor, *(value for value in factors if isinstance(value, float))])
@@ -35,24 +34,6 @@ def check_space(header: Header, space: EncodingSpace) -> None:
         raise spectroscopy("the header's sequence_type says so")
     if (points := siemens.spectral_points(header)) > 1:
         raise spectroscopy(f"the header gives SpecVectorSize = {points:g}")
-
-
-class EchoTrains:
-    """Tells EPI by its readouts: lines of one image that run both ways. A bipolar echo always runs the same way."""
-
-    def __init__(self) -> None:
-        self.first: dict[tuple[int, ...], tuple[int, int, int]] = {}
-
-    def check(self, readout: Acquisition) -> None:
-        head = readout.head
-        reference = head.flags & Flag.CALIBRATION
-        image = (head.encoding_space_ref, head.slice, head.contrast, head.phase, head.set, head.average, reference)
-        direction, line = head.flags & Flag.REVERSE, head.kspace_encode_step_1
-        first = self.first.get(image)
-        if first is None or first[0] != head.repetition:
-            self.first[image] = (head.repetition, direction, line)
-        elif first[1] != direction and first[2] != line:
-            raise epi("the lines of one image are read in both directions")
 
 
 class Places:

@@ -1,0 +1,186 @@
+"""Turns the lines of an EPI into plain Cartesian ones: evenly spaced, forward, and free of the ghost."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.fft
+
+from gadgets.dialects import dialect_of, siemens
+from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag
+from gadgets.scan import Scan
+from gadgets.scan.echo_spacing import EchoTrain, train_of
+from gadgets.scan.messages import Finding, Suspicion
+from gadgets.stages.echo_trains import off_centre, phase_lines, search
+from gadgets.stages.echo_trains.errors import ODD_EVEN, SLOPE, Echoes
+from gadgets.stages.echo_trains.ghosts import Fit, Ghosts, Measured
+from gadgets.stages.echo_trains.planes import Plane, Planes
+from gadgets.stages.echo_trains.readout import Readouts, Sweep
+from gadgets.stages.echo_trains.shot_check import judge_shots
+from gadgets.stages.echo_trains.stored import StoredTrajectory
+from recon_core.operators.fourier import to_kspace
+
+_DELAY_TOLERANCE = 0.1  # Samples.
+
+
+class Epi:
+    """For one encoding space."""
+
+    def __init__(self, index: int, scan: Scan, stored: StoredTrajectory | None) -> None:
+        self.scan, self.journal, self.stored = scan, scan.journal, stored
+        self.space = scan.header.encodings[index]
+        self.planes, self.readouts, self.ghosts = Planes(self.space), Readouts(self.space, scan), Ghosts()
+        self.delays: dict[int, float] = {}  # By slice, in samples.
+        self.delay = 0.0  # The latest of those.
+        self.side = off_centre.expected_side(scan.header, stored is not None)
+        self.side_checked = False
+        self.flagged = False  # A line has been seen that runs backwards.
+        if stored is None and not self.space.trajectory_parameters:
+            text = "The header of this EPI gives no ramp times, so its samples are taken as evenly spaced."
+            if dialect_of(scan.header) is siemens.DIALECT:
+                self.journal.warn(f"{text} If the ramps were sampled, the image is blurred and stretched.")
+            else:
+                self.journal.repair(text)
+
+    def add(self, readout: Acquisition) -> Iterator[object]:
+        for line in self._placed(readout):
+            for plane in self.planes.add(line):
+                yield from self._corrected(plane)
+
+    def add_phase_line(self, readout: Acquisition) -> Iterator[object]:
+        for line in self._placed(readout):
+            for plane in self.planes.add_phase_line(line):
+                yield from self._corrected(plane)
+
+    def close(self) -> Iterator[object]:
+        for plane in self.planes.close():
+            yield from self._corrected(plane)
+
+    def _placed(self, readout: Acquisition) -> list[Acquisition]:
+        if self.stored:
+            lines = self.stored.placed(readout)
+        else:
+            lines = [Acquisition(readout.head, readout.data, None, readout.purpose)]
+        self.flagged = self.flagged or any(line.head.flags & Flag.REVERSE for line in lines)
+        return lines
+
+    def _corrected(self, plane: Plane) -> Iterator[object]:
+        lines, numbers = plane.lines, plane.numbers
+        # Neighbouring lines of an EPI run both ways, in one shot or in several.
+        if plane.reference and not plane.runs_backwards.any() and (np.diff(np.sort(numbers)) <= 1).any():
+            sweeps = self.readouts.sweeps(lines, plain=True)
+            yield from self._on_grid(lines, sweeps, self.readouts.profiles(lines, sweeps, 0, 0))
+            return
+
+        head, sweeps, echoes = lines[0].head, self.readouts.sweeps(lines), self._echoes(plane)
+        delay, side = self.delays.get(head.slice, self.delay), self.side
+        profiles = self.readouts.profiles(lines, sweeps, delay, side)
+        measured = self._measured(plane, delay)
+        fit = self.ghosts.fit((head.slice, head.contrast), profiles, numbers, echoes, measured)
+        remedy = echoes.channel_remedy(fit.channels) * echoes.remedy(fit.errors)
+        if sweeps[0].ramped and (fit.lattice.clear if fit.lattice else measured):
+            self._follow_ramps(plane, sweeps, fit, remedy)
+            if (self.delay, self.side) != (delay, side):
+                profiles = self.readouts.profiles(lines, sweeps, self.delay, self.side)
+
+        self._record(plane, fit, measured is not None)
+        if echoes.shot_count > 1 and (finding := judge_shots(fit, echoes, measured, self._is_weighted(head))):
+            yield Suspicion(head, finding)
+        elif self.space.count("kspace_encode_step_2") > 1 and self._is_weighted(head):
+            yield Suspicion(head, Finding(_WEIGHTED_VOLUME))
+        yield from self._on_grid(lines, sweeps, profiles * remedy)
+
+    def _echoes(self, plane: Plane) -> Echoes:
+        """Without flags, the converter has turned the reversed echoes round or there are none. The fit will tell."""
+        counts = [len(shot.lines) for shot in plane.shots]
+        second = np.concatenate([np.arange(count) % 2 == 1 for count in counts])
+        shots, x = np.arange(len(counts)).repeat(counts), phase_lines.positions(self.readouts.width)
+        return Echoes(plane.runs_backwards if self.flagged else second, shots, x, len(counts))
+
+    def _measured(self, plane: Plane, delay: float) -> Measured | None:
+        coils = len(plane.shots[0].lines[0].data)
+        products, firsts = [], []
+        for shot in plane.shots:
+            if lines := [line for line in shot.phase_lines if len(line.data) == coils]:
+                profiles = self.readouts.profiles(lines, self.readouts.sweeps(lines), delay, self.side)
+                backwards = np.array([bool(line.head.flags & Flag.REVERSE) for line in lines])
+                products.append(phase_lines.between_directions(profiles, backwards))
+                firsts.append(profiles[backwards.argmin()].astype(np.complex128))
+        if not any(map(len, products)) or (line := phase_lines.straight_phase(np.concatenate(products))) is None:
+            return None
+        errors = search.from_line(line, len(plane.shots))
+        shots = [phase_lines.straight_phase(firsts[0].conj() * other) for other in firsts[1:]]
+        found = [one for one in shots if one is not None]
+        if of_shots := 0 < len(found) == len(plane.shots) - 1:
+            errors[ODD_EVEN:] = np.concatenate(found)
+        return Measured(errors, of_shots)
+
+    def _follow_ramps(self, plane: Plane, sweeps: list[Sweep], fit: Fit, remedy: np.ndarray) -> None:
+        """Take the delay from the slope, and check once how the scanner moved the field of view."""
+        lines, slice_ = plane.lines, plane.lines[0].head.slice
+        # A delay moves the two directions opposite ways along kx.
+        found = self.flagged * fit.errors[SLOPE] / (2 * np.pi * self.readouts.width * abs(sweeps[0].speed))
+        delay = self.delays.get(slice_, self.delay)
+        self.delays[slice_] = self.delay = found if abs(found - delay) > _DELAY_TOLERANCE else delay
+        if not self.side_checked and fit.lattice and abs(self.readouts.offset(lines[0])) > 1:
+            self.side_checked, chosen = True, fit.lattice.chosen
+
+            def image(side: int) -> np.ndarray:
+                return scipy.fft.ifft(
+                    (self.readouts.profiles(lines, sweeps, self.delay, side) * remedy)[chosen], axis=0
+                )
+
+            self.side = off_centre.sharpest_side(image, self.side)
+
+    def _on_grid(self, lines: list[Acquisition], sweeps: list[Sweep], profiles: np.ndarray) -> Iterator[Acquisition]:
+        width = self.readouts.width
+        gaps = {sweep: sweep.regridder(width, 0).gaps for sweep in set(sweeps)}
+        for line, sweep, samples in zip(lines, sweeps, to_kspace(profiles, [-1]), strict=True):
+            before, after = gaps[sweep]
+            head = line.head._replace(
+                flags=line.head.flags & ~Flag.REVERSE,
+                number_of_samples=width,
+                center_sample=width // 2,
+                discard_pre=before,
+                discard_post=after,
+                trajectory_dimensions=0,
+            )
+            yield Acquisition(head, samples, None, line.purpose, self.readouts.field_of_view)
+
+    def _record(self, plane: Plane, fit: Fit, measured: bool) -> None:
+        if plane.reference:
+            return
+        sources = [*["phase-correction lines"] * measured, *["the samples"] * (fit.lattice is not None)]
+        if sources:
+            shots = f"{len(plane.shots)} shots" if len(plane.shots) > 1 else "one shot"
+            self.journal.facts.setdefault("EPI", f"{shots}; ghost corrected from {' and '.join(sources)}")
+        elif self.ghosts.latest is None and 0 < plane.runs_backwards.mean() < 1:
+            self.journal.warn(
+                "This EPI has no phase-correction lines, and too few evenly spaced lines to find its ghost from. "
+                "The ghost was not corrected."
+            )
+        numbers = max(plane.shots, key=lambda shot: len(shot.lines)).numbers
+        if len(numbers) > 1:
+            step = (numbers[-1] - numbers[0]) / (len(numbers) - 1)
+            self.scan.echo_trains.setdefault(train_of(plane.lines[0].head), EchoTrain(self._spacing(), step))
+
+    def _spacing(self) -> float | None:
+        """Milliseconds from one echo to the next."""
+        described = self.space.trajectory_parameters.get("echoSpacing")
+        if not (isinstance(described, float) and described > 0):
+            described = self.readouts.trapezoid.duration if self.readouts.trapezoid else 0.0
+        try:
+            stated = float(self.scan.header.value("sequenceParameters/echo_spacing"))
+        except ValueError:
+            stated = 0.0
+        return stated if 0 < stated < 100 else described / 1000 or None
+
+    def _is_weighted(self, head: AcquisitionHeader) -> bool:
+        weighting = self.scan.header.weighting(head.set)
+        return weighting is not None and weighting.b_value > _LEAST_B_VALUE
+
+
+_LEAST_B_VALUE = 50  # s/mm²
+_WEIGHTED_VOLUME = (
+    "This is a diffusion-weighted 3D EPI. Each of its shots has a phase of its own, which cannot be found from one "
+    "partition. Use a reconstruction with 2D navigators."
+)

@@ -14,6 +14,7 @@ from gadgets.scan import NoiseScan, Scan
 from gadgets.scan.journal import Journal
 from pipelines.chain import run_chain
 from pipelines.configuration import Pipeline
+from pipelines.pulseq.offline import open_scan, sequence_files
 from pipelines.readers import Source, input_files, open_input
 from pipelines.writers import open_output, output_format
 from pipelines.writers.staging import staged, writing
@@ -48,16 +49,23 @@ def replay(
     executor: Executor | None = None,
     progress: Callable[[float, float], None] | None = None,
     protect: tuple[Path, ...] = (),
+    sequence: str | Path | None = None,
+    memory_limit: float | None = None,
 ) -> Summary:
-    """Reconstruct `input` into `output`, which appears whole or not at all and replaces neither it nor `protect`."""
+    """Reconstruct `input` into `output`, which appears whole or not at all and replaces neither it nor `protect`.
+
+    `sequence` is a Pulseq file, or "none". By default it is `STEM.seq` beside the input, if there is one.
+    `memory_limit` is in bytes, and by default what the machine or container has.
+    """
     started, journal, pipeline = time.perf_counter(), Journal(), pipeline or Pipeline()
-    format, inputs = output_format(output, format), [*input_files(input), *protect]
+    format, inputs = output_format(output, format), [*input_files(input), *sequence_files(input, sequence), *protect]
     if report is not None and Path(report).resolve() == Path(output).resolve():
         raise InputError(f"The report and the images cannot both be written to {output}.")
 
     with ExitStack() as stack:
-        source = stack.enter_context(open_input(input, journal.warn))
+        source = stack.enter_context(open_scan(input, sequence, journal))
         scan = Scan(source.header, pipeline.settings, journal, noise, executor=executor, progress=progress)
+        scan.memory_limit = memory_limit
         if report is not None:
             from pipelines.report import Recorder, render_page
 
@@ -78,10 +86,12 @@ def replay(
     return Summary(source.format, journal, series, files, time.perf_counter() - started)
 
 
-def reconstruct_file(input: str | Path, pipeline: Pipeline | None = None) -> tuple[list[Image], Journal]:
-    """The images of a file, in memory, and the record of how they were made."""
+def reconstruct_file(
+    input: str | Path, pipeline: Pipeline | None = None, *, sequence: str | Path | None = None
+) -> tuple[list[Image], Journal]:
+    """The images of a file, in memory, and the record of how they were made. `sequence` is as in `replay`."""
     journal, pipeline = Journal(), pipeline or Pipeline()
-    with open_input(input, journal.warn) as source:
+    with open_scan(input, sequence, journal) as source:
         return list(_images(source, Scan(source.header, pipeline.settings, journal), pipeline)), journal
 
 

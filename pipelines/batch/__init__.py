@@ -15,7 +15,7 @@ from gadgets.scan.memory import PROCESS_BYTES, available_memory
 from pipelines.batch.jobs import Job, Outcome, Recipe, run_job
 from pipelines.batch.ledger import Ledger, stamp
 from pipelines.batch.processes import Processes
-from pipelines.readers import input_files, is_input
+from pipelines.readers import is_input
 from pipelines.writers import FORMATS, output_name
 from pipelines.writers.staging import draft_prefix, writing
 from recon_core import InputError, SolveError
@@ -56,7 +56,7 @@ def run_batch(
     digest, folder = recipe.digest(), jobs[0].output.parent
     with ExitStack() as stack:
         stack.callback(_sweep_drafts, jobs)
-        local = stack.enter_context(_local_processes(jobs))
+        local = stack.enter_context(_local_processes(jobs, recipe.memory_limit))
         executor: Executor = local
         cluster = None
         if scheduler is not None:
@@ -81,7 +81,7 @@ def run_batch(
         for job in jobs:
             if clash := clashes.foreseen(job):
                 yield Outcome(job, failure=clash)
-            elif entry := ledger.finished(job.input.name, job.label(digest), input_files(job.input)):
+            elif entry := ledger.finished(job.input.name, job.label(digest), recipe.sources(job.input)):
                 yield clashes.checked(Outcome(job, entry, skipped=True))
             else:
                 running[executor.submit(run_job, job, recipe, digest)] = job
@@ -116,10 +116,10 @@ def _real(path: Path) -> Path:
     return Path(os.path.realpath(path))  # Unlike `resolve`, it does not raise on a loop of links.
 
 
-def _local_processes(jobs: list[Job]) -> Processes:
+def _local_processes(jobs: list[Job], memory_limit: float | None) -> Processes:
     """A process for each core is fastest. Large scans get fewer processes with more threads, to fit the memory."""
     largest = max((stamp(job.input) or [0])[0] for job in jobs)
-    fitting = available_memory() / (2 * PROCESS_BYTES + _MEMORY_PER_BYTE * largest)
+    fitting = (memory_limit or available_memory()) / (2 * PROCESS_BYTES + _MEMORY_PER_BYTE * largest)
     count = max(1, int(min(thread_count(), len(jobs), fitting)))
     return Processes(count, thread_count() // count)
 

@@ -5,10 +5,12 @@ import json
 import logging
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from gadgets.scan import NoiseScan
 from pipelines.batch.ledger import Entry, stamp, stamps
 from pipelines.configuration import Pipeline
+from pipelines.pulseq.offline import sequence_files
 from pipelines.readers import input_files
 from pipelines.text import failure_text, show_compiling
 from recon_core import InputError, SolveError, __version__
@@ -18,12 +20,18 @@ _SILENCE = logging.NullHandler()
 
 @dataclass(frozen=True)
 class Recipe:
-    """What all files of a batch share. `protect` names files that no output may replace."""
+    """What all files of a batch share. `protect` names files that no output may replace. The rest is as in `replay`."""
 
     pipeline: Pipeline
     format: str | None = None
     noise: NoiseScan | None = None
     protect: tuple[Path, ...] = ()
+    sequence: str | Path | None = None
+    memory_limit: float | None = None
+
+    def sources(self, input: Path) -> list[Path]:
+        """The files whose change would change the images of `input`."""
+        return [*input_files(input), *sequence_files(input, self.sequence)]
 
     def digest(self) -> str:
         """Differs whenever the images might."""
@@ -70,9 +78,17 @@ def run_job(job: Job, recipe: Recipe, digest: str) -> Outcome:
         if not (job.input.parent.is_dir() and job.output.parent.is_dir()):
             folders = f"{job.input.parent} and {job.output.parent}"
             raise InputError(f"A worker does not see both {folders}. Every worker needs them under these paths.")
-        read = list(map(stamp, input_files(job.input)))  # First, so that a file which is still growing is done again.
-        options = {"format": recipe.format, "noise": recipe.noise, "report": job.report, "protect": recipe.protect}
-        summary = replay(job.input, job.output, recipe.pipeline, **options)  # type: ignore[arg-type]
+        read = list(
+            map(stamp, recipe.sources(job.input))
+        )  # First, so that a file which is still growing is done again.
+        options: dict[str, Any] = {
+            "format": recipe.format,
+            "noise": recipe.noise,
+            "report": job.report,
+            "protect": recipe.protect,
+        }
+        options |= {"sequence": recipe.sequence, "memory_limit": recipe.memory_limit}
+        summary = replay(job.input, job.output, recipe.pipeline, **options)
     except (InputError, SolveError, OSError, MemoryError) as error:
         return Outcome(job, failure=failure_text(error))
     except Exception as error:

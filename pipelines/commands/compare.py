@@ -9,7 +9,7 @@ import typer
 from typer import Option
 
 from gadgets.scan.journal import Journal
-from pipelines.commands.options import PipelineOption, SetOption, chosen_pipeline
+from pipelines.commands.options import PipelineOption, SequenceOption, SetOption, chosen_pipeline
 from pipelines.commands.terminal import journal_unlogged, progress_bar, show_rows
 from recon_core.errors import InputError, unknown_name
 from recon_core.methods import METHODS
@@ -34,6 +34,7 @@ def compare(
     seed: Annotated[int, Option(min=0, help="Of random sampling.")] = 0,
     pipeline: PipelineOption = "default",
     assignments: SetOption = None,
+    sequence: SequenceOption = None,
 ) -> None:
     """Undersample a fully sampled scan, run several methods on it, and score them against the full data.
 
@@ -45,7 +46,8 @@ def compare(
     """
     from gadgets.scan import Scan
     from pipelines import comparison, series_comparison
-    from pipelines.readers import input_files, open_input
+    from pipelines.pulseq.offline import open_scan, sequence_files
+    from pipelines.readers import input_files
     from pipelines.writers.staging import staged, writing
 
     names, settings = _method_names(methods), chosen_pipeline(pipeline, None, assignments).settings
@@ -54,8 +56,10 @@ def compare(
     folder, journal = output.suffix.lower() not in _FIGURES, Journal()
     with ExitStack() as stack:
         stack.enter_context(journal_unlogged())
-        draft = stack.enter_context(staged(output, input_files(input), folder=folder))
-        source = stack.enter_context(open_input(input, journal.warn))
+        draft = stack.enter_context(
+            staged(output, [*input_files(input), *sequence_files(input, sequence)], folder=folder)
+        )
+        source = stack.enter_context(open_scan(input, sequence, journal))
         scan = Scan(source.header, settings, journal)
         frames = comparison.full_frames(source, scan, slice_index, most_frames)
         kspace, progress = frames[0], stack.enter_context(progress_bar(Path(input).name))

@@ -13,7 +13,7 @@ from gadgets.mrd.purposes import purpose_of
 from gadgets.scan import Scan
 from gadgets.scan.journal import Journal
 from gadgets.scan.memory import available_memory
-from pipelines.commands.options import MethodOption, PipelineOption, SetOption, chosen_pipeline
+from pipelines.commands.options import MethodOption, PipelineOption, SequenceOption, SetOption, chosen_pipeline
 from pipelines.commands.terminal import journal_rows, journal_unlogged, progress_bar, show_rows
 from pipelines.text import counted
 from recon_core import InputError
@@ -27,18 +27,19 @@ def info(
     pipeline: PipelineOption = "default",
     method: MethodOption = None,
     assignments: SetOption = None,
+    sequence: SequenceOption = None,
 ) -> None:
     """Show what a raw file holds, what would be repaired, and the memory it needs.
 
     It reads the whole file and solves nothing. The exit is 1 if the file is damaged or its kind of scan is refused.
     """
     from pipelines.chain import STAGES, run_chain
-    from pipelines.readers import open_input
+    from pipelines.pulseq.offline import open_scan
 
     settings, journal = chosen_pipeline(pipeline, method, assignments).settings, Journal()
     stages = list(STAGES)[: list(STAGES).index("series") + 1]
     seen: dict[str, set[int]] = defaultdict(set)
-    with journal_unlogged(), open_input(input, journal.warn) as source:
+    with journal_unlogged(), open_scan(input, sequence, journal) as source:
         scan = Scan(source.header, settings, journal, memory_limit=math.inf)
         rows = [("File", f"{input} ({source.format})"), *_header_rows(source.header, settings.anonymize)]
         try:

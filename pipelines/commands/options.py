@@ -23,6 +23,12 @@ FormatOption = Annotated[
         "--format", metavar="NAME", help="hdf5, nifti, dicom, png, npy or cfl. By default, from OUTPUT's name."
     ),
 ]
+SequenceOption = Annotated[
+    str | None,
+    typer.Option(
+        "--sequence", metavar="FILE.seq", help="The Pulseq file that was run, or none. By default, INPUT's own .seq."
+    ),
+]
 
 
 def chosen_pipeline(pipeline: str, method: str | None, assignments: list[str] | None) -> "Pipeline":

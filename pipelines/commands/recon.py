@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from pipelines.commands.options import FormatOption, MethodOption, PipelineOption, SetOption, chosen_pipeline
+from pipelines.commands.options import (
+    FormatOption,
+    MethodOption,
+    PipelineOption,
+    SequenceOption,
+    SetOption,
+    chosen_pipeline,
+)
 from pipelines.commands.terminal import journal_rows, journal_unlogged, progress_bar, show_rows
 from pipelines.text import counted, printable
 from recon_core import InputError
@@ -28,6 +35,11 @@ def recon(
     noise: Annotated[Path | None, typer.Option(metavar="FILE", help="A separate noise scan to whiten with.")] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML report.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Solve on this Dask cluster.")] = None,
+    sequence: SequenceOption = None,
+    memory_limit: Annotated[
+        str | None,
+        typer.Option(metavar="SIZE", envvar="SPARSETRON_MEMORY_LIMIT", help="Such as 8GiB. By default, all."),
+    ] = None,
 ) -> None:
     """Reconstruct a raw file, or a folder of them.
 
@@ -36,15 +48,20 @@ def recon(
 
     A folder of inputs gives a folder with one output each. Run again, it does only what is new, changed or failed.
     """
+    from pipelines.pulseq.offline import NO_SEQUENCE
     from pipelines.replay import read_noise, replay
 
+    limit = _bytes(memory_limit) if memory_limit and memory_limit.strip() else None
     chosen = chosen_pipeline(pipeline, method, assignments)
     noise_scan = None if noise is None else read_noise(noise)
     protect = tuple(Path(name).absolute() for name in (noise, pipeline) if name is not None and Path(name).is_file())
     if input not in ("", "-") and Path(input).is_dir():
         from pipelines.batch import Recipe
 
-        _recon_folder(Path(input), output, Recipe(chosen, format, noise_scan, protect), report, scheduler)
+        shared = sequence if sequence in (None, NO_SEQUENCE) else Path(sequence).absolute()
+        _recon_folder(
+            Path(input), output, Recipe(chosen, format, noise_scan, protect, shared, limit), report, scheduler
+        )
         return
     with ExitStack() as stack:
         stack.enter_context(journal_unlogged())
@@ -54,8 +71,24 @@ def recon(
 
             options["executor"] = stack.enter_context(open_cluster(scheduler, required=True)).telling(_warn)
         progress = stack.enter_context(progress_bar(Path(input).name))
-        summary = replay(input, output, chosen, progress=progress, **options)
+        summary = replay(input, output, chosen, progress=progress, sequence=sequence, memory_limit=limit, **options)
     show_rows([("Read", f"{'standard input' if input == '-' else input} ({summary.format})"), *summary_rows(summary)])
+
+
+def _bytes(text: str) -> int:
+    from pydantic import ByteSize, TypeAdapter
+
+    from gadgets.scan.memory import PROCESS_BYTES
+
+    try:
+        size = int(TypeAdapter(ByteSize).validate_python(text))
+    except ValueError:
+        raise InputError(f"--memory-limit = {text!r}: write it like 8GiB or 500MB.") from None
+    if size < PROCESS_BYTES:
+        raise InputError(
+            f"The memory limit is {size} bytes; the program alone needs {PROCESS_BYTES >> 20} MiB. Write it like 8GiB."
+        )
+    return size
 
 
 def _recon_folder(input: Path, output: Path, recipe: "Recipe", reports: Path | None, scheduler: str | None) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 
 from gadgets.mrd.header import EncodingSpace, Limit
 from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag
-from gadgets.stages.shots.routing import has_trajectory, not_finite
+from gadgets.scan.stored_trajectories import has_trajectory
+from gadgets.stages.shots.routing import not_finite
 from recon_core import InputError
 
 Series = dict[tuple[int, int], list["Shot"]]  # By (contrast, partition).

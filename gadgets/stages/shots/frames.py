@@ -9,6 +9,7 @@ from gadgets.mrd.header import EncodingSpace
 from gadgets.mrd.messages import AcquisitionHeader
 from gadgets.scan import Scan
 from gadgets.scan.messages import Frame, describe
+from gadgets.scan.stored_trajectories import trajectory_scale
 from gadgets.stages.shots import scaling
 from gadgets.stages.shots.bundles import Series, Shot, check_planar, partitions_of
 from gadgets.stages.shots.repeats import Repeats
@@ -47,7 +48,7 @@ class FrameMaker:
             self.scale = np.ones(2)
         elif self.scale is None:
             places = np.concatenate([shot.places for shots in central for shot in shots])  # type: ignore[misc]
-            self.scale = scaling.trajectory_scale(places, self.space, self.journal)
+            self.scale = trajectory_scale(places, self.space, self.journal)
 
         size = max(map(len, central)), max(shot.data.shape[1] for shots in central for shot in shots)
         trajectory, density = self._places(central, size)

@@ -6,20 +6,13 @@ from gadgets.mrd.header import EncodingSpace
 from gadgets.mrd.messages import Acquisition, Purpose
 from gadgets.mrd.purposes import purpose_of
 from gadgets.scan.journal import Journal
+from gadgets.scan.stored_trajectories import has_trajectory
 from gadgets.stages.shots.stored_lines import StoredLines
 from recon_core import InputError
 
 _UNSTATED = ("cartesian", "other")
 _STRAIGHT = 0.05  # Of a step between samples.
 _MOST_HELD = 4096
-
-
-def has_trajectory(readout: Acquisition) -> bool:
-    """Converters that know no trajectory may still store zeros, or the times of the samples alone."""
-    places = readout.trajectory
-    if places is None or places.ndim != 2 or places.shape[1] < 2:
-        return False
-    return bool(places[:, :2].any()) or len(places) == 1
 
 
 class Router:

@@ -1,0 +1,97 @@
+"""Opens a raw file together with its sequence: the one that is named, or else `STEM.seq` beside it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gadgets.dialects import arrays, dialect_of, pulseq
+from gadgets.mrd.header import Header
+from gadgets.mrd.messages import Acquisition
+from gadgets.mrd.purposes import purpose_of
+from gadgets.scan.journal import Journal
+from gadgets.scan.stored_trajectories import has_trajectory
+from pipelines.pulseq.signature import find_sequence
+from pipelines.readers import Source, open_input
+from recon_core import InputError
+
+if TYPE_CHECKING:
+    from pipelines.pulseq.sequence import Sequence
+
+NO_SEQUENCE = "none"
+
+_COUNTERS = ("kspace_encode_step_2", "average", "slice", "contrast", "phase", "repetition", "set")
+
+
+def sequence_files(input: str | Path, sequence: str | Path | None) -> list[Path]:
+    """The sequence files that the images of `input` may depend on."""
+    if sequence is None:
+        beside = Path(input).parent / f"{Path(input).stem}.seq"
+        return [beside] if str(input) != "-" and beside.is_file() and beside != Path(input) else []
+    if sequence == NO_SEQUENCE:
+        return []
+    return sorted(Path(sequence).glob("*.[sS][eE][qQ]")) if Path(sequence).is_dir() else [Path(sequence)]
+
+
+@contextmanager
+def open_scan(input: str | Path, sequence: str | Path | None, journal: Journal) -> Iterator[Source]:
+    """`sequence` is a file, a folder to search by signature, "none", or None to look beside the input."""
+    with open_input(input, journal.warn) as source:
+        chosen, note = None, ""
+        is_array = dialect_of(source.header) is arrays.DIALECT
+        if sequence not in (None, NO_SEQUENCE):
+            if is_array:
+                raise InputError(f"--sequence places the readouts of an MRD scan, and this is {source.format}.")
+            chosen = _named(Path(sequence), source.header)
+        elif (beside := sequence_files(input, sequence)) and not is_array:
+            chosen, note = _unasked(input, beside[0], source.header, journal)
+        if chosen:
+            messages, applied = source.messages, chosen.applied
+            source = replace(source, header=chosen.header, messages=lambda: applied(messages(), journal))
+        if note:
+            journal.warn(note)
+        try:
+            yield source
+        except InputError as error:
+            if not note:
+                raise
+            raise InputError(f"{error} {note}") from None
+
+
+def _named(path: Path, header: Header) -> "Sequence":
+    from pipelines.pulseq.sequence import Sequence
+
+    if path.is_dir() and not (path := find_sequence(folder := path, header)):  # type: ignore[assignment]
+        raise InputError(f"No sequence in {folder} has a signature that is in the scan's header. Name the .seq file.")
+    return Sequence(path, header)
+
+
+def _unasked(input: str | Path, path: Path, header: Header, journal: Journal) -> tuple["Sequence | None", str]:
+    """The sequence if it is to be used, and a warning. A scan with labels of its own is never lost to such a file."""
+    from pipelines.pulseq.file import MissingExtra
+    from pipelines.pulseq.sequence import Sequence
+
+    labelled = not pulseq.states_no_lines(header)
+    try:
+        sequence = Sequence(path, header)
+        if labelled and Path(input).is_file() and _knows_better(input, sequence):
+            journal.facts["sequence file"] = f"{path.name} was not used, since the scan has labels of its own"
+            return None, ""
+    except InputError as error:
+        if not labelled and not isinstance(error, MissingExtra):
+            raise
+        return None, f"The scan was read without the sequence beside it. {error}"
+    return sequence, ""
+
+
+def _knows_better(input: str | Path, sequence: "Sequence") -> bool:
+    """Whether the scan stores a trajectory, or counters that the sequence could only guess. It raises on a misfit."""
+    stored = numbered = False
+    with open_input(input, lambda text: None) as source:
+        for index, message in sequence.matcher(Journal()).pairs(source.messages()):
+            if index is not None and isinstance(message, Acquisition) and purpose_of(message):
+                stored |= has_trajectory(message)
+                numbered |= any(getattr(message.head, name) for name in _COUNTERS)
+    guessed = not sequence.plan.playback.labels and sequence.plan.space.trajectory == "cartesian"
+    return stored or (numbered and guessed)

@@ -6,38 +6,96 @@ Kellman and McVeigh, Magn Reson Med 54:1439 (2005).
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag, Purpose
+from gadgets.mrd.purposes import purpose_of
 from gadgets.scan import WHITE_LEVEL, NoiseScan, Scan
+from gadgets.stages.whiten import whiteness
 from recon_core.noise.covariance import whitener
+
+
+class _Kind(NamedTuple):
+    """Readouts that share a matrix. Contrasts do, even at different bandwidths, so that their intensities compare."""
+
+    coils: int
+    space: int
+    reference: bool  # They are of a separate reference scan, which may have a bandwidth of its own.
 
 
 def whiten(messages: Iterable[object], scan: Scan) -> Iterator[object]:
     """Swallow noise readouts, and whiten the others with the noise that was known when the first of them came."""
-    pools: dict[int, _NoisePool] = {}
-    matrices: dict[int, np.ndarray | None] = {}  # Both by the number of coils, since a body coil has its own.
+    pools: dict[int, _NoisePool] = {}  # By the number of coils, since a body coil has its own.
+    matrices: dict[_Kind, np.ndarray | None] = {}
+    witnesses: list[Acquisition] | None = []  # The first readouts, until they have been judged.
     white = False
     try:
-        for message in messages:
+        for message in _with_claim_checked(iter(messages), scan):
             if not isinstance(message, Acquisition):
                 yield message
-            elif message.head.flags & Flag.NOISE or message.purpose is Purpose.NOISE:
+            elif _is_noise(message):
                 if matrices and not pools and scan.noise_level is None:
                     scan.journal.warn("The noise readouts came after the first imaging readout, too late to use.")
                 pools.setdefault(len(message.data), _NoisePool()).add(message)
             else:
-                coils = len(message.data)
+                kind = _kind(message, scan)
                 if not matrices and (white := scan.known_noise is not None):
                     scan.journal.facts.setdefault("noise", "whitened upstream")
-                if coils not in matrices:
-                    matrices[coils] = None if white else _choose(message, _measured(pools, coils, scan), scan)
-                yield _mixed(message, matrices[coils])
+                if kind not in matrices:
+                    matrices[kind] = None if white else _choose(message, _measured(pools, kind.coils, scan), scan)
+                    white = scan.journal.facts["noise"] == "whitened upstream"
+                if witnesses is not None and whiteness.enough(witnesses := [*witnesses, message]):
+                    _recognise(witnesses, scan)
+                    witnesses = None
+                yield _mixed(message, matrices[kind])
     finally:
-        scan.measured_noise = _measured(pools, max(matrices, default=0), scan) or scan.measured_noise
+        coils = max((kind.coils for kind in matrices), default=0)
+        scan.measured_noise = _measured(pools, coils, scan) or scan.measured_noise
     if not matrices and (noise := scan.measured_noise):
         scan.journal.facts["noise"] = f"a noise scan of {noise.samples} samples on {len(noise.covariance)} coils"
+
+
+def _kind(readout: Acquisition, scan: Scan) -> _Kind:
+    index, spaces = readout.head.encoding_space_ref, scan.header.encodings
+    embedded = index < len(spaces) and spaces[index].calibration_mode == "embedded"
+    return _Kind(len(readout.data), index, not embedded and purpose_of(readout) is Purpose.CALIBRATION)
+
+
+def _is_noise(readout: Acquisition) -> bool:
+    return bool(readout.head.flags & Flag.NOISE) or readout.purpose is Purpose.NOISE
+
+
+def _with_claim_checked(messages: Iterator[object], scan: Scan) -> Iterator[object]:
+    """Under `whitened = true` the first readouts are held back, and the setting is withdrawn if they contradict it."""
+    if not scan.settings.whitened:
+        yield from messages
+        return
+    witnesses: list[Acquisition] = []
+    for message in messages:
+        if not isinstance(message, Acquisition) or _is_noise(message):
+            yield message
+        elif whiteness.enough(witnesses := [*witnesses, message]):
+            break
+    if witnesses and (evidence := whiteness.contradiction(witnesses)):
+        scan.journal.warn(f"whitened = true is ignored: the readouts are not white, since {evidence}.")
+        scan.settings = scan.settings.model_copy(update={"whitened": False})
+    yield from witnesses
+    yield from messages
+
+
+def _recognise(witnesses: list[Acquisition], scan: Scan) -> None:
+    """Without any noise to go by, readouts pass as they are. This settles whether their noise level is known."""
+    if scan.known_noise is not None:
+        return
+    if scan.settings.whitened is None and whiteness.look_white(witnesses):
+        scan.noise_level = WHITE_LEVEL
+        scan.journal.facts["noise"] = "whitened upstream"
+    elif scan.header.noise_dependency and scan.noise is None:
+        scan.journal.repair(
+            "The noise scan that the header names was not found, so the noise level is estimated from the data."
+        )
 
 
 def _mixed(readout: Acquisition, matrix: np.ndarray | None) -> Acquisition:
@@ -55,7 +113,7 @@ class _NoisePool:
         self.dwell_time_us = 0.0
 
     def add(self, readout: Acquisition) -> None:
-        samples = _kept(readout).astype(np.complex128)
+        samples = whiteness.kept_samples(readout).astype(np.complex128)
         self.dwell_time_us = self.dwell_time_us or _dwell(readout.head)
         ratio = _dwell(readout.head) / self.dwell_time_us if self.dwell_time_us else 1.0
         self.products = self.products + (ratio or 1.0) * samples @ samples.conj().T
@@ -64,10 +122,6 @@ class _NoisePool:
 
 def _dwell(head: AcquisitionHeader) -> float:
     return head.sample_time_us if 1e-6 < head.sample_time_us < 1e6 else 0.0
-
-
-def _kept(readout: Acquisition) -> np.ndarray:
-    return readout.data[:, readout.head.discard_pre : max(0, readout.data.shape[1] - readout.head.discard_post)]
 
 
 def _measured(pools: dict[int, _NoisePool], coils: int, scan: Scan) -> NoiseScan | None:
@@ -92,16 +146,12 @@ def _choose(first: Acquisition, own: NoiseScan | None, scan: Scan) -> np.ndarray
         matrix = (WHITE_LEVEL * math.sqrt(gain) * whitener(noise.covariance)).astype(np.complex64)
         scan.noise_level = WHITE_LEVEL
         # A whitening gadget upstream would have swallowed the noise readouts.
-        if own is None and scan.settings.whitened is None and _is_white(first, matrix):
+        if own is None and scan.settings.whitened is None and whiteness.whiter_without(matrix, first):
             facts["noise"] = "whitened upstream"
             return None
         facts["noise"] = source
         return matrix
     facts["noise"] = "estimated from the data"
-    if scan.header.noise_dependency and scan.noise is None and own is None:
-        scan.journal.repair(
-            "The noise scan that the header names was not found, so the noise level is estimated from the data."
-        )
     return None
 
 
@@ -127,24 +177,3 @@ def _usable(noise: NoiseScan, coils: int, scan: Scan) -> NoiseScan | None:
         scan.journal.warn(f"{noise.samples} noise samples are too few for {coils} coils; correlations were ignored.")
         covariance = np.diag(np.diag(covariance))
     return replace(noise, covariance=covariance)
-
-
-def _is_white(readout: Acquisition, matrix: np.ndarray) -> bool:
-    """Whether the outer samples look like noise in SNR units as they are, and more so than after `matrix`."""
-    samples = _kept(readout).astype(np.complex128)
-    distance = np.abs(np.arange(samples.shape[1]) + readout.head.discard_pre - readout.head.center_sample)
-    outer = samples[:, np.argsort(-distance, kind="stable")[: max(len(distance) // 2, 2 * len(samples))]]
-    if outer.shape[1] < 8:
-        return False
-    as_is, after = _excess(outer), _excess(matrix @ outer)
-    fits = np.abs(as_is).mean() < min(0.8, np.abs(after).mean() - 0.05)
-    # Signal may swamp the noise of a central line, but whitening raw data never amplifies it out of all proportion.
-    return bool(fits or (as_is.mean() > 0 and after.mean() - as_is.mean() > math.log(1e6)))
-
-
-def _excess(samples: np.ndarray) -> np.ndarray:
-    """The log of the weaker eigenvalues over those of white noise. Signal takes the stronger ones."""
-    parts = np.random.default_rng(0).standard_normal((2, *samples.shape))
-    found, white = (np.linalg.svd(part, compute_uv=False) for part in (samples, parts[0] + 1j * parts[1]))
-    weaker = slice(len(found) // 4, len(found) - len(found) // 8)
-    return 2 * np.log(np.maximum(found, 1e-30) / white)[weaker]

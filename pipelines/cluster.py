@@ -16,7 +16,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
-from importlib import import_module
 from typing import Any
 from uuid import uuid4
 
@@ -209,12 +208,13 @@ async def _workers(client: Any) -> dict[str, int]:
 
 
 async def _ask(client: Any, call: Callable[[], Any]) -> tuple[Any, Exception | None]:
-    """Dask is given only bytes and a lambda, which it sends by value. So the scheduler needs no Sparsetron, and a
-    worker that lacks it fails the task, where it would otherwise fail to read its connection and shut down."""
+    """Dask is given only bytes and a line of source. So the scheduler needs no Sparsetron, and a worker that lacks it
+    fails the task, where it would otherwise fail to read its connection and shut down. A lambda would travel as
+    bytecode, which crashes a worker of another Python version."""
     task = client.submit(
-        lambda *arguments: import_module("pipelines.cluster")._perform(*arguments),
-        __version__,
-        pickle.dumps(call, protocol=5),
+        eval,
+        "__import__('pipelines.cluster').cluster._perform(version, call)",
+        {"version": __version__, "call": pickle.dumps(call, protocol=5)},
         key=f"sparsetron-{uuid4().hex}",
     )
     try:

@@ -167,3 +167,10 @@ def test_a_command_refuses_a_scheduler_that_is_not_there(tmp_path):
     assert ended.returncode == 1
     assert ended.stderr.startswith(f"Error: The cluster at {address} cannot be reached.")
     assert ended.stderr.count("\n") == 1 and names_in(tmp_path) == ["raw.h5"]
+
+
+def test_a_task_holds_no_bytecode_which_would_crash_a_worker_of_another_python(dask):
+    other_python = "import os, cloudpickle\ncloudpickle.cloudpickle._make_function = lambda *_: os._exit(1)\n"
+    (worker,) = dask.start_workers(1, other_python)
+    with open_cluster(dask.address, required=True) as cluster:
+        assert cluster.submit(os.getpid).result(PATIENCE) == worker.pid

@@ -24,6 +24,8 @@ QUEUE_BYTES = 256 << 20
 # The frames of a long series that are solved at once, and of one that is known to be short enough for one piece.
 WINDOW = 24
 LONGEST_PIECE = {"repetition": 40, "phase": 64}
+# Copies of the image that a method holds beyond those of auto, from the peaks of simulated slices of 384² to 768².
+_METHOD_IMAGES = {"fcsa-mt": 3, "contourlet-adm": 17, "lasal": 26}
 
 
 def available_memory(cgroup: Path = cgroups.MOUNT, membership: Path = cgroups.MEMBERSHIP) -> float:
@@ -55,7 +57,7 @@ def predict_memory(
 
     def predict(space: EncodingSpace) -> int:
         if space.trajectory != "cartesian":
-            return predict_off_grid(space, coils)
+            return predict_off_grid(space, coils, settings)
         gaps = max(space.acceleration) > 1 or (lines is not None and 2 * lines < math.prod(space.encoded.matrix[:2]))
         contrasts = space.count("contrast")
         return predict_space(space, coils, contrasts, settings or Settings(), lines, open_slices or 1, gaps)
@@ -83,12 +85,15 @@ def _predict_series(space: EncodingSpace, coils: int, settings: Settings, lines:
     return size.peak(frames, pieces=space.count("slice") * space.count("phase") * space.count("repetition") // frames)
 
 
-def predict_off_grid(space: EncodingSpace, coils: int) -> int:
+def predict_off_grid(space: EncodingSpace, coils: int, settings: Settings | None = None) -> int:
     """`predict_memory` for a radial or spiral space with about a sample for each pixel."""
     depth, height, width = space.encoded.matrix
-    contrasts, plane = space.count("contrast"), 8 * height * width
-    solver = plane * (7 * coils + 30 * contrasts + 60)
-    return PROCESS_BYTES + _SOLVER_BYTES + thread_count() * solver + 4 * plane * depth * contrasts * (coils + 1)
+    contrasts, plane, settings = space.count("contrast"), 8 * height * width, settings or Settings()
+    # The method works on the image, which an oversampled readout does not enlarge.
+    method = 8 * contrasts * min(height * width, math.prod(space.recon.matrix[1:])) * _method_images(settings)
+    solver = plane * (7 * coils + 30 * contrasts + 60) + method
+    held = 4 * plane * depth * contrasts * (coils + 1) + _enlarging(space, coils, contrasts, settings)
+    return PROCESS_BYTES + _SOLVER_BYTES + thread_count() * solver + held
 
 
 def predict_space(
@@ -112,17 +117,32 @@ def predict_space(
     solving = min(queued, thread_count())
 
     # The multiples of an image are measured ones; tests/system/test_memory_prediction.py holds them to account.
+    solver = (12 + _method_images(settings)) * image
     if not gaps:
         process, work = PROCESS_BYTES, image // contrasts * (1 if coils == 1 else 9)
     elif depth == 1:
-        process, work = PROCESS_BYTES + _SOLVER_BYTES, kspace // contrasts + 12 * image + 2 * acquired
+        process, work = PROCESS_BYTES + _SOLVER_BYTES, kspace // contrasts + solver + 2 * acquired
     else:
-        plane = (3 * kspace + 12 * image) // width
+        plane = (3 * kspace + solver) // width
         process, work = PROCESS_BYTES + _SOLVER_BYTES, thread_count() * plane + acquired + 2 * image
     maps = kspace // contrasts * (3 * ("maps" in settings.outputs))
-    output = 8 * contrasts * math.prod(space.recon.matrix) * (1 + len(settings.outputs))
+    output = 8 * contrasts * min(depth * height * width, math.prod(space.recon.matrix)) * (1 + len(settings.outputs))
     held = open_slices * acquired + (queued + (slices > queued)) * kspace
-    return process + held + solving * (work + maps) + output
+    return process + held + solving * (work + maps) + output + _enlarging(space, coils, contrasts, settings)
+
+
+def _method_images(settings: Settings) -> int:
+    return _METHOD_IMAGES.get(settings.method, 0)
+
+
+def _enlarging(space: EncodingSpace, coils: int, contrasts: int, settings: Settings) -> int:
+    """The bytes that a recon matrix adds by being finer than the encoded one."""
+    across = min(1.0, space.recon.field_of_view[2] / space.encoded.field_of_view[2])
+    added = max(0.0, math.prod(space.recon.matrix) - across * math.prod(space.encoded.matrix))
+    # Interpolation takes three copies. The image before it is still on its way out, and integers are made in float64.
+    several = any(space.count(counter) > 1 for counter in ("slice", "phase", "repetition", "set"))
+    copies = 3 + 2 * several + 0.75 * (settings.pixels in ("uint16", "scanner"))
+    return int(8 * added * (copies * contrasts + 3.5 * coils * ("maps" in settings.outputs)))
 
 
 @dataclass(frozen=True)
@@ -159,7 +179,8 @@ class SeriesSize:
         queued = max(1, min(pieces, 2 * thread_count(), QUEUE_BYTES // work))
         held = (slices + (pieces > 1) * queued) * frames * self.samples
         arriving = 0 if self.off_grid else 8 * self.coils * self.contrasts * math.prod(self.space.encoded.matrix)
-        return PROCESS_BYTES + _SOLVER_BYTES + min(queued, thread_count()) * work + held + arriving
+        leaving = _enlarging(self.space, self.coils, self.contrasts, Settings())
+        return PROCESS_BYTES + _SOLVER_BYTES + min(queued, thread_count()) * work + held + arriving + leaving
 
 
 def check_size(space: EncodingSpace, needed: int, limit: float) -> None:

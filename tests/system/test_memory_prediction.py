@@ -1,12 +1,13 @@
 """The prediction of `info` against the peak resident memory of a real `recon` process."""
 
+import re
 import sys
 
 import pytest
 
 from benchmarks.harness import SPARSETRON, run_process
 from benchmarks.volume import predicted_bytes
-from pipelines.synthesis import Protocol, SimulatedScan
+from pipelines.synthesis import Protocol, SimulatedScan, write_hdf5
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads ru_maxrss as Linux reports it")
 
@@ -33,3 +34,18 @@ def test_info_predicts_the_peak_within_30_per_cent(tmp_path, name):
         for turn in range(2)
     )
     assert any(abs(predicted / run.peak - 1) < 0.3 for run in runs)
+
+
+@pytest.mark.parametrize(
+    ("side", "recon_side", "setting"),
+    [(768, 768, "method=lasal"), (768, 768, "method=contourlet-adm"), (128, 2048, "outputs=magnitude,maps")],
+)
+def test_the_method_and_the_recon_matrix_are_allowed_for(tmp_path, side, recon_side, setting):
+    scan, raw = SimulatedScan(Protocol((side, side), 4, sampling="regular", acceleration=2)), tmp_path / "scan.h5"
+    before, after = scan.xml.split("<reconSpace>")
+    after = re.sub(r"(<[xy]>)\d+", rf"\g<1>{recon_side}", after, count=2)
+    write_hdf5(raw, f"{before}<reconSpace>{after}", scan.acquisitions())
+    options = "--set", setting, "--set", "iterations=2"
+    predicted = 1e6 * int(re.search(r"about (\d+) MB", run_process(*SPARSETRON, "info", raw, *options).output)[1])
+    runs = (run_process(*SPARSETRON, "recon", raw, "-o", tmp_path / "out.h5", *options) for _ in range(2))
+    assert any(abs(predicted / run.peak - 1) < 0.15 for run in runs)

@@ -86,6 +86,20 @@ def load_pipeline(
     return pipeline.override(overrides or {}, trusted=trusted)
 
 
+def stated_settings(preset: str | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """What a preset file, the environment and `overrides` set, checked as a server will check it, for sending there."""
+    values: dict[str, Any] = {}
+    layers = [(f"Preset {preset}: ", read_preset(Path(preset)))] if preset else []
+    layers += [(f"Environment variable {variable}: ", {key: value}) for variable, key, value in _environment()]
+    for source, layer in [*layers, ("", dict(overrides))]:
+        values |= {key if "." in key else key.replace("-", "_"): value for key, value in _flatten(layer).items()}
+        try:
+            Pipeline().override(values)
+        except InputError as error:
+            raise InputError(f"{source}{error}") from None
+    return values
+
+
 def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:
     """The overrides that `--set KEY=VALUE` options ask for."""
     values = {}

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
 _MOST_OFFSET_MM = 2000
 
@@ -69,10 +69,10 @@ class Settings(BaseModel):
         default="none", description="The k-space filters of Gadgetron's generic chain"
     )
     scale: float = Field(default=1.0, gt=0, le=1e30, description="Multiplies the image")
-    pixels: Literal["float", "uint16", "scanner"] = Field(
-        default="float", description="Pixel type; scanner is 12-bit integers"
+    pixels: Literal["float", "uint16", "scanner", "openrecon"] = Field(
+        default="float", description="Pixel type; scanner is 12-bit integers, and openrecon complex values within 1"
     )
-    anonymize: bool = Field(default=False, description="Leave the patient's identity out of every output")
+    anonymize: bool = Field(default=False, description="Leave the patient's identity out of the images' files")
 
     peer: Literal["auto", "gadgetron", "client"] = Field(
         default="auto", description="Who is at the other end of the socket"
@@ -82,6 +82,13 @@ class Settings(BaseModel):
     def joins_frames(self) -> bool:
         """Whether frames may be solved together."""
         return self.temporal != "off" and self.method == "auto"
+
+    @field_validator("pixels")
+    @classmethod
+    def _complex_for_openrecon(cls, value: str, info: ValidationInfo) -> str:
+        if value == "openrecon" and set(info.data.get("outputs", ["complex"])) != {"complex"}:
+            raise ValueError("OpenRecon takes complex images only, so it needs outputs = complex")
+        return value
 
     @field_validator("offset", mode="before")
     @classmethod

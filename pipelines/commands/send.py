@@ -24,7 +24,12 @@ def send(
     host: Annotated[str, typer.Option(metavar="ADDRESS", help="The server.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(metavar="PORT", min=1, max=65535, help="Its port.")] = 9002,
     pipeline: Annotated[
-        str, typer.Option(metavar="NAME|FILE", help="A config name on the server, or a Gadgetron chain's XML file.")
+        str,
+        typer.Option(
+            metavar="NAME|FILE",
+            envvar="SPARSETRON_PIPELINE",
+            help="A config name on the server, a TOML file of settings, or a Gadgetron chain's XML file.",
+        ),
     ] = "default",
     method: MethodOption = None,
     assignments: SetOption = None,
@@ -37,15 +42,15 @@ def send(
 ) -> None:
     """Send a raw file to an MRD server and save its images. A noise scan gives none, and no output is written."""
     from gadgets.mrd.messages import Acquisition, Flag
-    from pipelines.configuration import load_pipeline, parse_assignments
+    from pipelines.configuration import Pipeline, parse_assignments, stated_settings
     from pipelines.online.client import exchange_scan, opening, paced
     from pipelines.readers import input_files, open_input
     from pipelines.writers import open_output
 
-    parameters = parse_assignments(assignments or []) | ({"method": method} if method else {})
+    config, preset = ("default", pipeline) if pipeline.lower().endswith(".toml") else (_config(pipeline), None)
     # Checked here, since a server passes over JSON keys that it does not know.
-    settings = load_pipeline(overrides=parameters, trusted=False).settings
-    config = _config(pipeline)
+    parameters = stated_settings(preset, parse_assignments(assignments or []) | ({"method": method} if method else {}))
+    settings = Pipeline().override(parameters).settings
     is_noise: set[bool] = set()
 
     def noted(messages: Iterable[object]) -> Iterator[object]:
@@ -66,6 +71,8 @@ def send(
             for image in stack.enter_context(closing(exchange_scan(host, port, messages, timeout, _show))):
                 store.write(image)
                 count += 1
+            if count and parameters.keys() - {"anonymize"} and "SparsetronSettings" not in image.attributes:
+                _show("WARNING  These images are not Sparsetron's, so the settings may not have been applied.")
             if not count and (is_noise == {True} or "measurement_dependencies" in pipeline):
                 raise _NoiseOnly
             if not count:
@@ -79,8 +86,6 @@ def send(
 
 
 def _config(pipeline: str) -> str:
-    if pipeline.lower().endswith(".toml"):
-        raise InputError(f"A server runs only its own presets. Put {pipeline} in its SPARSETRON_PRESETS, or use --set.")
     if pipeline.lower().endswith(".xml") and (Path(pipeline).name != pipeline or Path(pipeline).is_file()):
         return Path(pipeline).read_text(encoding="utf-8-sig", errors="replace")
     return pipeline

@@ -36,6 +36,7 @@ def serve(
     save_raw: Annotated[Path | None, _option("save-raw", "DIR", "Save each scan as it arrives.")] = None,
     noise_dir: Annotated[Path | None, _option("noise-dir", "DIR", "Where noise scans are kept.")] = None,
     noise_hours: Annotated[float, _option("noise-hours", "HOURS", "How long they are kept.")] = 48,
+    sequence_dir: Annotated[Path | None, _option("sequence-dir", "DIR", "Where Pulseq files are found.")] = None,
     memory_limit: Annotated[str | None, _option("memory-limit", "SIZE", "Such as 8GiB. By default, all.")] = None,
     max_connections: Annotated[int, _option("max-connections", "COUNT", "More are refused.")] = 16,
     timeout: Annotated[float, _option("timeout", "SECONDS", "How long a message may stall.")] = 30,
@@ -45,6 +46,7 @@ def serve(
     ] = None,
     log_format: Annotated[str, _option("log-format", "text|json", "Logs go to standard error.")] = "text",
     scheduler: Annotated[str | None, _option("scheduler", "ADDRESS", "Solve on this Dask cluster.")] = None,
+    quick_start: Annotated[bool, _option("quick-start", "", "Open the port before the kernels are loaded.")] = False,
 ) -> None:
     """Run the MRD server, for scanners, for clients and for Gadgetron's <connect>.
 
@@ -60,6 +62,7 @@ def serve(
         save_raw=save_raw,
         noise_dir=noise_dir,
         noise_hours=noise_hours,
+        sequence_dir=sequence_dir,
         memory_limit=memory_limit,
         max_connections=max_connections,
         timeout=timeout,
@@ -69,10 +72,20 @@ def serve(
     configure_logging(options.log_format == "json")
     site = options.site(parse_assignments(assignments or []) | ({"method": method} if method else {}))
     _check_storage(site, noise_dir_given=noise_dir is not None)
-    _run(site, host, port, allow or [], metrics_port, scheduler)
+    if site.save_raw and site.pipeline().settings.anonymize:
+        log.warning("anonymize does not change raw data: the files in %s will name the patient.", site.save_raw)
+    _run(site, host, port, allow or [], metrics_port, scheduler, quick_start)
 
 
-def _run(site: "Site", host: str, port: int, allow: list[str], metrics_port: int | None, scheduler: str | None) -> None:
+def _run(
+    site: "Site",
+    host: str,
+    port: int,
+    allow: list[str],
+    metrics_port: int | None,
+    scheduler: str | None,
+    quick_start: bool,
+) -> None:
     from pipelines.online.heap import limit_arenas
     from pipelines.online.server import Server, check_address, listen, parse_networks
     from pipelines.online.warmup import warm_up
@@ -96,7 +109,8 @@ def _run(site: "Site", host: str, port: int, allow: list[str], metrics_port: int
             metrics.watch(server)
             opened = stack.enter_context(monitoring_port(server, metrics, host, metrics_port, networks))
             log.info("Monitoring on %s:%d.", host, opened)
-        warm_up()
+        if not quick_start:
+            warm_up()
         gc.freeze()  # What is loaded now stays, so no scan need wait while it is searched for cycles.
         _stop_on_signals(server)
         server.run(listen(host, port))

@@ -13,6 +13,7 @@ from gadgets.mrd.wire_source import TruncatedError
 from pipelines.online.failures import ScanError
 from pipelines.online.link import Link
 from pipelines.online.logs import start_thread
+from pipelines.online.spool import IMAGES_UNHARMED
 from recon_core.errors import InputError
 
 _CONNECT_SECONDS = 10.0
@@ -49,7 +50,7 @@ def exchange_scan(
     """Send `messages` and a close, and yield the images as they come.
 
     Raises `InputError` if the server reports an error, hangs up, or is silent for `timeout` seconds while nothing is
-    being sent. Its other log lines go to `on_text`.
+    being sent. Its other log lines, and a fault that spared the images, go to `on_text`.
     """
     try:
         link = Link(socket.create_connection((host, port), min(timeout, _CONNECT_SECONDS)), timeout)
@@ -100,6 +101,8 @@ def _receive_all(link: Link, on_text: Callable[[str], None]) -> Iterator[Image]:
                 yield image
             case wire.Text(text) if not _is_error(text):
                 on_text(text.strip())
+            case wire.Text(text) | wire.Failure(text) if text.rstrip().endswith(IMAGES_UNHARMED):
+                on_text(f"WARNING  The server reports: {text.removeprefix('ERROR').strip()}")
             case wire.Text(text) | wire.Failure(text):
                 raise InputError(f"The server reports: {text.removeprefix('ERROR').strip()}")
 

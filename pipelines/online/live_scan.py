@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 from gadgets.mrd import wire
@@ -16,7 +17,8 @@ from pipelines.chain import run_chain
 from pipelines.online.exchange import Arrival, Exchange
 from pipelines.online.failures import Cancelled, ScanError
 from pipelines.online.opening import Opening
-from pipelines.online.request import is_json
+from pipelines.online.parameters import is_json
+from pipelines.writers.anonymous import ANONYMITY_REQUEST
 from recon_core.errors import InputError
 
 _SIGN_OF_LIFE_SECONDS = 60.0
@@ -38,7 +40,7 @@ class LiveScan:
         self._arrivals: dict[tuple[int, ...], float] = {}  # Of the last readout of each slice that awaits its image.
         self._extent = 0, 0, 0
         self._active_at = self._told_at = self._awaited_since = time.monotonic()
-        self._receiving, self._sending = True, False
+        self._receiving, self._sending, self._anonymize = True, False, False
 
     def run(self, opening: Opening) -> None:
         if isinstance(opening.first.message, wire.Close):
@@ -46,10 +48,16 @@ class LiveScan:
             return
         log.info("Scan from a %s peer started with the preset %s.", self._exchange.peer, opening.pipeline.name)
         self._beat()
-        self._receiving = False
+        self._receiving, self._anonymize = False, opening.pipeline.settings.anonymize
         scan = self._scan(opening)
         stages = ["sort", "whiten"] if opening.noise_only else opening.pipeline.gadgets()
-        chain: Any = run_chain(self._feed(opening, scan), scan, stages)
+        messages = self._feed(opening, scan)
+        if self._site.sequence_dir and not opening.noise_only:
+            from pipelines.pulseq import find_sequence, with_sequence
+
+            if sequence := find_sequence(self._site.sequence_dir, scan.header):
+                scan.header, messages = with_sequence(scan.header, messages, sequence, self.journal)
+        chain: Any = run_chain(messages, scan, stages)
         try:
             with self._site.memory.account(self), closing(chain):
                 for result in chain:
@@ -78,6 +86,7 @@ class LiveScan:
             "fallback": settings.fallback is not False,
             "force": settings.force is not False,
             "peer": self._exchange.peer,
+            "anonymize": False,  # The header is in the peer's hands, so the images can only ask for it.
         }
         return Scan(
             opening.header,
@@ -144,6 +153,8 @@ class LiveScan:
         if isinstance(result, Image):
             # The further contrasts and series of a slice follow its first image.
             self._awaited_since = self._arrivals.pop(_slice_of(result.head), self._awaited_since)
+            if self._anonymize:
+                result = replace(result, attributes=result.attributes | ANONYMITY_REQUEST)
             self._exchange.send(result, since=self._awaited_since)
             for reason, name in (("deadline", "SparsetronStoppedBy"), ("fallback", "SparsetronMethod")):
                 if result.attributes.get(name) == [reason]:

@@ -50,6 +50,7 @@ class Metrics(Monitor):
 
         gauges = {
             "ready": ("1 while new scans are taken", lambda: server.ready),
+            "storage_fault": ("1 while raw data cannot be saved", lambda: bool(server.site.storage_fault)),
             "connections": ("Open connections", lambda: len(server.sessions)),
             "queue_depth": ("Messages received that no chain has taken yet", lambda: sum(map(len, inboxes()))),
             "queue_bytes": ("The size of those messages", lambda: sum(inbox.held for inbox in inboxes())),
@@ -133,5 +134,9 @@ def _page(path: str, accept: str, server: Server, metrics: Metrics) -> tuple[int
     if path == "/healthz":
         return 200, "text/plain", b"ok\n"
     if path == "/readyz":
-        return (200, "text/plain", b"ready\n") if server.ready else (503, "text/plain", b"not ready\n")
+        if not server.ready:
+            return 503, "text/plain", b"not ready\n"
+        if fault := server.site.storage_fault:
+            return 503, "text/plain", f"raw data cannot be saved: {fault}\n".encode()
+        return 200, "text/plain", b"ready\n"
     return 404, "text/plain", b"Ask for /healthz, /readyz or /metrics.\n"

@@ -25,6 +25,7 @@ class Options(BaseModel):
     noise_dir: Path | None = None
     noise_hours: float = Field(DEFAULT_HOURS, gt=0)
     save_raw: Path | None = None
+    sequence_dir: Path | None = None
     memory_limit: ByteSize | None = None
     max_connections: int = Field(Site.max_connections, ge=1, le=256)
     timeout: float = Field(Site.timeout, gt=0, le=86400)
@@ -37,6 +38,8 @@ class Options(BaseModel):
         if limit < PROCESS_BYTES + _LEAST_FOR_SCANS:
             least = (PROCESS_BYTES + _LEAST_FOR_SCANS) >> 20
             raise InputError(f"The memory limit is {limit} bytes; the server needs {least} MiB. Write it like 8GiB.")
+        if self.sequence_dir and not self.sequence_dir.is_dir():
+            raise InputError(f"--sequence-dir {self.sequence_dir}: there is no such folder.")
         site = Site(
             NoiseStore(self.noise_dir or default_folder(), self.noise_hours),
             Budget(limit - PROCESS_BYTES),
@@ -46,6 +49,7 @@ class Options(BaseModel):
             self.max_connections,
             self.timeout,
             self.idle_timeout,
+            sequence_dir=self.sequence_dir,
         )
         site.pipeline().gadgets()
         return site

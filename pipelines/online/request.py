@@ -1,6 +1,5 @@
 """What a peer asks for, read from its config message and its JSON parameters."""
 
-import json
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from defusedxml import ElementTree
 
 from gadgets.mrd.wire import ConfigName, ConfigText
 from pipelines.configuration import preset_names
-from recon_core.errors import InputError
+from pipelines.online.parameters import PRESET_KEYS, is_json, read_parameters
 
 ENTRY_MODULE = "pipelines.online.external"
 _NOISE_PREFIX = "GadgetronNoiseCovarianceMatrix_"
@@ -50,6 +49,8 @@ def chain_files() -> dict[str, Path]:
 
 def read_config(config: ConfigName | ConfigText) -> Request:
     text = (config.name if isinstance(config, ConfigName) else config.text).lstrip("\ufeff").strip()
+    if isinstance(config, ConfigText) and is_json(text):
+        return with_json(Request(), text)
     if isinstance(config, ConfigName) or not text.startswith("<"):
         return _named(text)
     if text.startswith("<?xml") and text.find("?>") == len(text) - 2:
@@ -67,24 +68,12 @@ def read_config(config: ConfigName | ConfigText) -> Request:
     return _chain(root)
 
 
-def is_json(text: str) -> bool:
-    """Whether a client's text message is meant as parameters."""
-    return text.lstrip("\ufeff").lstrip().startswith("{")
-
-
 def with_json(request: Request, text: str) -> Request:
-    """The request after a client's text message. Null, at any level, means the default; plain text is only a log."""
+    """The request after a client's text message. Plain text is only a log."""
     if not is_json(text):
         return request
-    try:
-        document = json.loads(text.lstrip("\ufeff").strip())
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"The JSON parameters are not valid: {error}.") from None
-    values = document.get("parameters", document) or {}
-    if not isinstance(values, dict):
-        raise InputError('In the JSON text, "parameters" must be an object of names and values, or null.')
-    values = {key: value for key, value in values.items() if value is not None and value != ""}
-    names = [str(values.pop(key)) for key in ("pipeline", "config", "customconfig") if key in values]
+    values = read_parameters(text)
+    names = [str(values.pop(key)) for key in PRESET_KEYS if key in values]
     if names:
         named = _named(names[-1])
         request = replace(request, preset=named.preset, noise_only=named.noise_only, refusal=named.refusal)

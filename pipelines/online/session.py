@@ -94,6 +94,8 @@ class Session:
         exchange, failure, monitor = self.exchange, self.exchange.failure, self._site.monitor
         if not failure and not exchange.opened:
             return  # A query, or a probe of the port.
+        if exchange.spool:
+            self._site.spool_health.last = exchange.spool
         seconds = round(time.monotonic() - self._started, 3)
         outcome = "failed" if failure else "ok" if self._live.coils or exchange.images else "no_images"
         fields = {"outcome": outcome, "readouts": exchange.readouts, "images": exchange.images, "seconds": seconds}

@@ -10,6 +10,7 @@ from gadgets.scan.journal import Journal
 from pipelines.configuration import Pipeline, load_pipeline
 from pipelines.online.bounds import Budget
 from pipelines.online.noise_store import NoiseStore
+from pipelines.online.spool import SpoolHealth
 
 if TYPE_CHECKING:
     from pipelines.cluster import Cluster
@@ -43,6 +44,7 @@ class Site:
         timeout: Seconds for which a message may stall, and a peer may take to open a scan or to stop after a failure.
         idle_timeout: Seconds for which a scan may pause between messages, or its chain show no progress.
         cluster: Where solves run, if not in this process.
+        sequence_dir: The folder of Pulseq files, if any.
     """
 
     noise: NoiseStore
@@ -55,6 +57,13 @@ class Site:
     idle_timeout: float = 600.0
     cluster: "Cluster | None" = None
     monitor: Monitor = field(default_factory=Monitor)
+    sequence_dir: Path | None = None
+    spool_health: SpoolHealth = field(default_factory=SpoolHealth)
+
+    @property
+    def storage_fault(self) -> str:
+        """Why the raw data of the next scan could not be saved, or nothing."""
+        return self.spool_health.fault(self.save_raw) if self.save_raw else ""
 
     @property
     def queue_bytes(self) -> int:

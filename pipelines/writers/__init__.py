@@ -47,13 +47,9 @@ def open_output(
     format = output_format(path, format)
     if format in ("cfl", "nifti") and not path.name.lower().endswith(FORMATS[format]):
         path = Path(f"{path}{FORMATS[format][0]}")  # BART and NIfTI readers go by the suffix.
-    if anonymize:
-        from pipelines.writers.anonymous import anonymous
-
-        header = anonymous(header)
     with (
         staged(path, inputs, folder=format == "dicom") as draft,
-        ImageStore(draft.parent, path, header, warn, as_sent=format == "hdf5") as store,
+        ImageStore(draft.parent, path, header, warn, as_sent=format == "hdf5", anonymize=anonymize) as store,
     ):
         yield store
         with writing(path):

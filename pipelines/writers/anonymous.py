@@ -1,5 +1,7 @@
-"""Takes the patient's identity out of a header, by keeping only the parts that are known to describe the scan."""
+"""Takes the patient's identity out of an output, by keeping only the parts that are known to describe the scan."""
 
+import json
+from contextlib import suppress
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 from gadgets.mrd.header import Header, parse_header
@@ -21,6 +23,31 @@ _KEPT = {
     "userParameters/userParameterLong",
     "userParameters/userParameterDouble",
 }
+# What a server puts on its images under `anonymize`. It writes no file, so it cannot say that this was done.
+ANONYMITY_REQUEST = {"SparsetronAnonymize": ["asked of whoever saves the header"]}
+# Of the attributes from another server, which may hold a copy of the scanner's whole DICOM header.
+_KEPT_ATTRIBUTES = {
+    "DataRole",
+    "ImageProcessingHistory",
+    "ImageRowDir",
+    "ImageColumnDir",
+    "Keep_image_geometry",
+    "RescaleIntercept",
+    "RescaleSlope",
+    "WindowCenter",
+    "WindowWidth",
+}
+
+
+def anonymous_attributes(attributes: dict[str, list[str]]) -> dict[str, list[str]]:
+    """The attributes of an image in an output without the patient. Our own hold no patient details."""
+    if "SparsetronSettings" not in attributes:
+        return {name: texts for name, texts in attributes.items() if name in _KEPT_ATTRIBUTES}
+    kept = {name: texts for name, texts in attributes.items() if name not in ANONYMITY_REQUEST}
+    with suppress(IndexError, TypeError, ValueError):  # They came over the network.
+        settings = json.loads(kept["SparsetronSettings"][0]) | {"anonymize": True}
+        kept["SparsetronSettings"] = [json.dumps(settings, separators=(",", ":"))]
+    return kept
 
 
 def anonymous(header: Header) -> Header:

@@ -5,7 +5,7 @@ Most formats need the whole set first, to sort slices or to choose one scale. On
 
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from gadgets.dialects.orientation import PIXEL_ORDER, UNMIRRORED
 from gadgets.mrd.header import Header
 from gadgets.mrd.messages import Image, ImageHeader, Series
+from pipelines.writers.anonymous import ANONYMITY_REQUEST, anonymous, anonymous_attributes
 from pipelines.writers.staging import writing
 from recon_core.operators.fourier import mirror
 
@@ -47,10 +48,22 @@ class ImageStore:
         files: What was written, once the output is complete.
     """
 
-    def __init__(self, folder: Path, name: Path, header: Header, warn: Callable[[str], None], *, as_sent: bool) -> None:
-        """Unless images are kept `as_sent`, those in Gadgetron's pixel order are mirrored to the patient's."""
-        self._as_sent = as_sent
-        self.header = header
+    def __init__(
+        self,
+        folder: Path,
+        name: Path,
+        header: Header,
+        warn: Callable[[str], None],
+        *,
+        as_sent: bool,
+        anonymize: bool = False,
+    ) -> None:
+        """Unless images are kept `as_sent`, those in Gadgetron's pixel order are mirrored to the patient's.
+
+        The patient is left out if `anonymize` is set, or if an image from a server asks for that.
+        """
+        self._as_sent, self._anonymize = as_sent, anonymize
+        self.header = anonymous(header) if anonymize else header
         self.warn = warn
         self.entries: list[Entry] = []
         self.files: list[Path] = []
@@ -65,6 +78,10 @@ class ImageStore:
         self._file.raw.close()  # Not flushed: after a full disk, that would only fail again.
 
     def write(self, image: Image) -> None:
+        if not self._anonymize and ANONYMITY_REQUEST.keys() & image.attributes:
+            self._anonymize, self.header = True, anonymous(self.header)
+        if self._anonymize:
+            image = replace(image, attributes=anonymous_attributes(image.attributes))
         if image.attributes.get(PIXEL_ORDER) == [UNMIRRORED] and not self._as_sent:
             image = _mirrored(image)
         if "SparsetronReplacesEarlier" in image.attributes:

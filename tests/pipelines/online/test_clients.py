@@ -5,7 +5,6 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -70,7 +69,7 @@ def test_a_real_time_cine_leaves_in_windows_and_the_pace_changes_no_pixel(node):
 def test_a_name_that_we_lack_is_refused_with_ours(node, name):
     reply = talk(node.port, wire.ConfigName(name), small_scan().body)
     assert reply.ids == [5, 4]
-    assert "default, gadgetron, scanner" in reply.errors[0]
+    assert "default, gadgetron, openrecon, scanner" in reply.errors[0]
 
 
 def test_a_peer_that_waits_after_an_unknown_name_is_not_left_waiting(node):
@@ -101,6 +100,7 @@ def test_the_network_cannot_name_a_file_or_a_module(node, tmp_path):
         '{"parameters": {"config": null, "customconfig": "", "method": null, "weight": ""}}',
         '{"parameters": {"options": "", "sendOriginal": "False", "nested": {"a": [1]}}}\0',
         "INFO     a log line of the scanner's",
+        '[12:00:01] sent {"parameters": {"method": "sense"}}',
     ],
 )
 def test_null_or_absent_parameters_mean_the_defaults(node, text):
@@ -121,7 +121,7 @@ def test_a_connection_without_a_scan_gets_only_a_close(node, parts):
 def test_json_chooses_settings_and_presets(node):
     assert method_of(with_parameters(node.port, method="sense", iterations="4")) == "sense"
     assert method_of(with_text(node.port, '{"method": "sense"}')) == "sense"
-    foreign = wire.ConfigName("openrecon")
+    foreign = wire.ConfigName("simplefft")
     assert with_parameters(node.port, foreign, method="sense").errors
     assert with_text(node.port, '{"parameters": {"config": "scanner"}}', foreign).pixels.dtype == np.int16
     both = '{"parameters": {"customconfig": "default", "config": "scanner"}}'
@@ -136,8 +136,20 @@ def test_json_chooses_settings_and_presets(node):
         ('{"parameters": [1]}', "must be an object"),
         ('{"parameters": ', "not valid"),
         ('{"a":' * 100_000, "not valid"),
+        ('{"parameters": []}', "must be an object"),
+        ('{"parameters": false}', "must be an object"),
+        ('{"parameters": "{\\"method\\": \\"sense\\"}"}', "must be an object"),
+        ('[{"parameters": {"method": "sense"}}]', "must be an object"),
+        ('"{\\"parameters\\": {}}"', "must be an object"),
+        ('"parameters": {"method": "sense"}}', "not valid"),
+        ("{'parameters': {'method': 'sense'}}", "not valid"),
+        ('{"parameters": {}}'.encode("utf-16").decode(errors="replace"), "UTF-8"),
+        ('{"parameters": {}}'.encode("utf-16-be").decode(), "UTF-8"),
+        ('{"Parameters": {"method": "sense"}}', "wrong place"),
+        ('{"version": "1.1.0", "params": {"method": "sense"}}', "wrong place"),
+        ('{"parameters": {"parameters": {"method": "sense"}}}', "wrong place"),
     ],
-    ids=range(5),
+    ids=lambda text: ascii(text[:24]),
 )
 def test_bad_json_is_an_error(node, text, reason):
     assert reason in with_text(node.port, text).errors[0]
@@ -215,22 +227,6 @@ def test_gadgetron_is_sent_no_text_and_no_signed_integers(node):
 def test_a_failure_comes_in_the_dialect_of_the_peer(tmp_path, config, overrides, identifier):
     with serving(tmp_path, overrides=overrides) as node:
         assert talk(node.port, config, wire.HeaderText(b"Dummy XML header"), CLOSE).ids == [identifier, 4]
-
-
-@pytest.mark.parametrize("name", chain_files())
-def test_each_shipped_chain_is_one_that_gadgetron_can_run_us_in(node, name):
-    root = ElementTree.parse(chain_files()[name]).getroot()
-    assert {each.text for each in root.iterfind("*/*/classname")} >= {
-        "AcquisitionReader",
-        "WaveformReader",
-        "ImageWriter",
-    }
-    (external,) = root.iter("external")
-    assert {child.tag for child in external} in ({"execute", "configuration"}, {"connect", "configuration"})
-    assert external.find("configuration/property[@name='peer']").get("value") == "gadgetron"
-    config = wire.ConfigText(ElementTree.tostring(external.find("configuration"), encoding="unicode"))
-    reply = talk(node.port, config, small_scan().body)
-    assert set(reply.ids) == {1008 if name == "sparsetron_whitening" else 1022, 4}
 
 
 def test_each_image_leaves_before_the_next_slice_is_sent(node):

@@ -59,7 +59,7 @@ def test_a_methods_parameter_can_be_reset(values):
 
 @pytest.mark.parametrize(
     ("values", "meant"),
-    [({"fcsa_mt.alpha": 9}, "fcsa-mt.alpha"), ({"lasel": {"sweeps": 2}}, "lasal"), ({"WEIGHT": 2}, "weight")],
+    [({"fcsa_mt.alpha": 9}, "fcsa-mt.alpha"), ({"lasel": {"sweeps": 2}}, "lasal"), ({"WEIHGT": 2}, "weight")],
 )
 def test_json_that_nearly_names_a_method_or_a_setting_is_pointed_out(values, meant, tmp_path):
     harmless = {"lasal.sweeps": 2, "map-sets": 1, "vendor.option": 1}

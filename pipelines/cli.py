@@ -22,6 +22,7 @@ COMMANDS = {
     "serve": "Run the MRD server.",
     "send": "Send a raw file to an MRD server and save its images.",
     "chains": "List the Gadgetron chains, or copy them to Gadgetron's config folder.",
+    "package": "Write the build folder of an OpenRecon or FIRE application.",
 }
 
 

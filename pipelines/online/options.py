@@ -32,12 +32,17 @@ class Options(BaseModel):
     idle_timeout: float = Field(Site.idle_timeout, gt=0, le=86400)
     log_format: Literal["text", "json"] = "text"
 
-    def site(self, overrides: Mapping[str, Any]) -> Site:
-        """The site, with `overrides` on top of every preset. Bad settings are found here, before any scan."""
+    def usable_memory(self) -> int:
+        """`memory_limit` or its default, in bytes."""
         limit = self.memory_limit if self.memory_limit is not None else int(min(available_memory(), 2**60))
         if limit < PROCESS_BYTES + _LEAST_FOR_SCANS:
             least = (PROCESS_BYTES + _LEAST_FOR_SCANS) >> 20
             raise InputError(f"The memory limit is {limit} bytes; the server needs {least} MiB. Write it like 8GiB.")
+        return int(limit)
+
+    def site(self, overrides: Mapping[str, Any]) -> Site:
+        """The site, with `overrides` on top of every preset. Bad settings are found here, before any scan."""
+        limit = self.usable_memory()
         if self.sequence_dir and not self.sequence_dir.is_dir():
             raise InputError(f"--sequence-dir {self.sequence_dir}: there is no such folder.")
         site = Site(

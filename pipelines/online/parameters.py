@@ -42,9 +42,9 @@ def read_parameters(text: str) -> dict[str, Any]:
     if not isinstance(values, dict | None):
         raise InputError('In the JSON text, "parameters" must be an object of names and values, or null.')
     ours = {scanner_id(key): key for key in (*Settings.model_fields, "stages", *PRESET_KEYS)}
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in (values or {}).items():
-        name = ours.get(scanner_id(key), key)
+        name = ours.get(scanner_id(key)) or key
         if name == "parameters" or (values is document and _wraps_settings(name, value, ours)):
             raise InputError(f"In the JSON text, the settings under {key[:80]!r} are in the wrong place. {_FORM}")
         if value is not None and value != "":

@@ -1,0 +1,1 @@
+"""Writes the build context of an OpenRecon or FIRE application. See docs/openrecon.md."""

@@ -1,12 +1,14 @@
 """The k-space filters and the gain of Gadgetron's generic Cartesian chain, for images that must match its own."""
 
 import math
+from itertools import product
 
 import numpy as np
 
 from recon_core.operators.fourier import to_image, to_kspace
 
 _TAPERED_SHARE = 0.15
+_LEAST_FILLING = 0.7  # Of the box about a calibration block, which in 3D may be an ellipse.
 
 
 def gadgetron_filter(image: np.ndarray, box: tuple[slice, ...], gain: float) -> np.ndarray:
@@ -19,9 +21,34 @@ def gadgetron_filter(image: np.ndarray, box: tuple[slice, ...], gain: float) -> 
     return to_image(kspace, axes) * np.float32(gain)
 
 
-def snr_gain(sampled: np.ndarray, acceleration: float) -> float:
-    """Gadgetron's factor from the image of the full data to SNR units, for a bool mask of the whole grid."""
-    return math.sqrt(sampled.size / np.count_nonzero(sampled)) / acceleration
+def snr_gain(mask: np.ndarray, box: tuple[slice, ...], steps: tuple[int, int], share: float) -> float:
+    """Gadgetron's factor from the image of the full data to SNR units.
+
+    Args:
+        mask: bool ([kz,] ky, kx or 1) on the whole grid, measured within `box`.
+        steps: The header's acceleration (z, y).
+        share: How much of `mask` one frame of a series has.
+    """
+    if math.prod(steps) == 1:
+        # Gadgetron knows regular undersampling only. For any other, the measured rate stands in for the stated one.
+        rate, sampled = 1 / (mask[box].mean() * share), mask.mean() * share
+        # It also leaves out the gain for an asymmetric echo unless lines are missing too.
+        return 1.0 if share == 1 and mask.any(axis=-1).all() else math.sqrt(1 / sampled) / rate
+    lattice = _lattice(mask.reshape(-1, *mask.shape[-2:]), steps)
+    return math.sqrt(1 / (mask.mean() * share if lattice is None else lattice.mean())) / math.prod(steps)
+
+
+def _lattice(mask: np.ndarray, steps: tuple[int, int]) -> np.ndarray | None:
+    """`mask` (kz, ky, kx or 1) less the lines that only calibrate, which GRAPPA does not unfold. None if irregular."""
+    cosets = (np.s_[z :: steps[0], y :: steps[1]] for z, y in product(*map(range, np.minimum(steps, mask.shape[:2]))))
+    fullest = max(cosets, key=lambda coset: np.count_nonzero(mask[coset]))
+    lattice = np.zeros_like(mask)
+    lattice[fullest] = mask[fullest]
+    lines = mask.any(axis=-1)
+    z, y = np.nonzero(lines & ~lattice.any(axis=-1))
+    if len(z) and lines[z.min() : z.max() + 1, y.min() : y.max() + 1].mean() < _LEAST_FILLING:
+        return None
+    return lattice
 
 
 def _gaussian(size: int, side: slice) -> np.ndarray:

@@ -41,12 +41,10 @@ def _filtered(solution: Solution) -> np.ndarray:
     if solution.mask is None:
         whole = tuple(slice(0, size) for size in images.shape[1:])
         return np.stack([gadgetron_filter(image, whole, 1.0) for image in images])
-    acceleration = math.prod(solution.space.acceleration)
-    filtered = []
-    for image, mask, box in zip(images, solution.mask > 0, solution.measured_boxes(), strict=True):
-        # Gadgetron knows regular undersampling only. For any other, the measured rate stands in for the stated one.
-        rate = acceleration if acceleration > 1 else 1 / (mask[box].mean() * solution.sampled)
-        filtered.append(gadgetron_filter(image, box, snr_gain(mask, rate) / math.sqrt(solution.sampled)))
+    filtered = [
+        gadgetron_filter(image, box, snr_gain(mask, box, solution.space.acceleration, solution.sampled))
+        for image, mask, box in zip(images, solution.mask > 0, solution.measured_boxes(), strict=True)
+    ]
     return np.stack(filtered)
 
 

@@ -5,6 +5,7 @@ The chain therefore has one kind of input, and gives the same image whichever of
 
 import struct
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from gadgets.mrd.wire_source import U64, WAVEFORM_HEADER, ProtocolError, Source,
 _BUCKET_SIZES = struct.Struct("<13Q")
 _SAMPLING = struct.Struct("<38xH16x")  # Of the sampling description we need only the centre of the readout.
 _ENDINGS = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT
+_IMAGE = attrgetter("encoding_space_ref", "slice", "contrast", "phase", "repetition", "set", "average")
 _MAX_BUFFERS = 1024
 
 
@@ -43,7 +45,7 @@ def read_recon_data(source: Source) -> Bundle:
     reference: list[Acquisition] = []
     for _ in range(count):
         data += _read_buffer(source)
-        if _present(source):
+        if source.present():
             reference += _read_buffer(source)
     return Bundle([*_merge(data, reference)])
 
@@ -53,12 +55,26 @@ def _merge(data: list[Acquisition], reference: list[Acquisition]) -> list[Acquis
 
     If they do not, reference lines go first and lose their end flags, so that no slice seems complete too early.
     """
+    _refuse_epi(data)
     imaging = {readout.head.to_bytes() for readout in data}
     reference = [readout for readout in reference if readout.head.to_bytes() not in imaging]
     readouts = reference + data
     if len({readout.head.scan_counter for readout in readouts}) == len(readouts):
         return sorted(readouts, key=lambda readout: readout.head.scan_counter)
     return [replace(line, head=line.head._replace(flags=line.head.flags & ~_ENDINGS)) for line in reference] + data
+
+
+def _refuse_epi(data: list[Acquisition]) -> None:
+    """The lines of one image run both ways. Gadgetron's buffering has dropped what their correction needs."""
+    heads = [readout.head for readout in data if not readout.head.flags & Flag.NAVIGATION]
+    forward, backward = (
+        {_IMAGE(head) for head in heads if bool(head.flags & Flag.REVERSE) == reverse} for reverse in (False, True)
+    )
+    if forward & backward:
+        raise ProtocolError(
+            "This is an EPI scan, and Gadgetron's buffering has dropped its phase-correction lines. "
+            "Use a chain that hands Sparsetron the readouts, such as sparsetron_execute.xml."
+        )
 
 
 def _read_readouts(source: Source, count: int) -> list[Acquisition]:
@@ -76,10 +92,6 @@ def _read_readouts(source: Source, count: int) -> list[Acquisition]:
     ]
 
 
-def _present(source: Source) -> bool:
-    return source.take(1) != b"\0"
-
-
 def _read_array(source: Source, rank: int, dtype: np.dtype | str) -> np.ndarray:
     """One of Gadgetron's arrays with its axes reversed, and with leading axes of length one added up to `rank`."""
     (stated,) = source.unpack(U64)
@@ -91,8 +103,8 @@ def _read_array(source: Source, rank: int, dtype: np.dtype | str) -> np.ndarray:
 
 def _read_buffer(source: Source) -> list[Acquisition]:
     samples = _read_array(source, 7, "<c8")  # (slice, S, N, coil, E2, E1, sample)
-    trajectories = _read_array(source, 7, "<f4") if _present(source) else None  # (slice, S, N, E2, E1, sample, axis)
-    if _present(source):
+    trajectories = _read_array(source, 7, "<f4") if source.present() else None  # (slice, S, N, E2, E1, sample, axis)
+    if source.present():
         _read_array(source, 7, "<f4")  # Density weights: we work out our own from the trajectory.
     heads = _read_array(source, 5, f"V{ACQUISITION_HEADER.size}")  # (slice, S, N, E2, E1)
     (centre,) = source.unpack(_SAMPLING)

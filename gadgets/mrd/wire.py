@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gadgets.mrd.compound import Bundle, read_bucket, read_recon_data
+from gadgets.mrd.compression import PACKED, read_packed
 from gadgets.mrd.messages import (
     ACQUISITION_HEADER,
     IMAGE_DTYPES,
@@ -22,6 +23,7 @@ from gadgets.mrd.messages import (
     Waveform,
 )
 from gadgets.mrd.meta import decode_meta, encode_meta
+from gadgets.mrd.unneeded import Unneeded, skip_array, skip_image_array
 from gadgets.mrd.wire_source import (
     MAX_MESSAGE_BYTES,
     U32,
@@ -108,11 +110,11 @@ def read_message(stream: Any, limit: int = MAX_MESSAGE_BYTES) -> object:
 
 
 def read_messages(stream: Any) -> Iterator[object]:
-    """Every message before the close, with buckets and ReconData unpacked into readouts and waveforms."""
+    """Every message before the close that we have a use for, with buckets and ReconData unpacked into readouts and waveforms."""
     while not isinstance(message := read_message(stream), Close):
         if isinstance(message, Bundle):
             yield from message.messages
-        else:
+        elif not isinstance(message, Unneeded):
             yield message
 
 
@@ -187,10 +189,13 @@ def _acquisition_parts(readout: Acquisition) -> list[bytes | memoryview]:
 
 
 def _read_acquisition(source: Source) -> Acquisition:
-    head = check_readout(AcquisitionHeader.from_bytes(source.take(ACQUISITION_HEADER.size)))
+    head = AcquisitionHeader.from_bytes(source.take(ACQUISITION_HEADER.size))
+    packed = head.flags & PACKED
+    head = check_readout(head._replace(flags=head.flags & ~PACKED) if packed else head)
     samples, axes = head.number_of_samples, head.trajectory_dimensions
     trajectory = source.array((samples, axes), "<f4") if axes else None
-    return Acquisition(head, source.array((head.active_channels, samples), "<c8"), trajectory)
+    shape = head.active_channels, samples
+    return Acquisition(head, read_packed(source, shape) if packed else source.array(shape, "<c8"), trajectory)
 
 
 def _read_image(source: Source) -> Image:
@@ -226,6 +231,8 @@ _READERS: dict[int, Callable[[Source], object]] = {
     1019: lambda source: Dependency(decode_meta(source.text(U64, "dependency answer"))),
     1022: _read_image,
     1023: read_recon_data,
+    1024: skip_image_array,
     1026: _read_waveform,
+    1030: skip_array,
     1050: read_bucket,
 }

@@ -13,6 +13,7 @@ MAX_COILS = 256
 MAX_TRAJECTORY_AXES = 64  # Field cameras store their higher-order terms here.
 MAX_TEXT_BYTES = 16 << 20
 MAX_MESSAGE_BYTES = 256 << 30  # A 512³ buffer of 128 coils is half of this. A server lowers it to its memory limit.
+_SKIPPED_AT_ONCE = 1 << 20
 
 U32 = struct.Struct("<I")
 U64 = struct.Struct("<Q")
@@ -43,6 +44,10 @@ class Source:
     def unpack(self, layout: struct.Struct) -> tuple[Any, ...]:
         return layout.unpack(self.take(layout.size))
 
+    def present(self) -> bool:
+        """Whether one of Gadgetron's optional values follows."""
+        return self.take(1) != b"\0"
+
     def text(self, length: struct.Struct, what: str) -> bytes:
         """A string after its length, less the NULs that some peers end it with."""
         (count,) = self.unpack(length)
@@ -52,17 +57,30 @@ class Source:
 
     def array(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         # An empty axis must not hide absurd sizes of the others.
-        size = (math.prod(shape) or math.prod(length or 1 for length in shape)) * np.dtype(dtype).itemsize
-        if size > self.allowance:
-            raise ProtocolError(
-                f"A message is said to hold {size} bytes or more; the limit for one message is {self.limit >> 20} MiB."
-            )
+        self._check((math.prod(shape) or math.prod(length or 1 for length in shape)) * np.dtype(dtype).itemsize)
         array = np.empty(shape, dtype)
         self.allowance -= array.nbytes
         rest = array.ravel().view(np.uint8).data
         while rest:
             rest = rest[self.stream.readinto(rest) or self._ended() :]
         return array
+
+    def claim(self, size: int) -> None:
+        """Count `size` bytes against the allowance."""
+        self._check(size)
+        self.allowance -= size
+
+    def skip(self, size: int) -> None:
+        """Read past `size` bytes without holding them."""
+        self.claim(size)
+        for start in range(0, size, _SKIPPED_AT_ONCE):
+            self.take(min(_SKIPPED_AT_ONCE, size - start))
+
+    def _check(self, size: int) -> None:
+        if size > self.allowance:
+            raise ProtocolError(
+                f"A message is said to hold {size} bytes or more; the limit for one message is {self.limit >> 20} MiB."
+            )
 
     def _ended(self) -> Any:
         raise TruncatedError("The stream ends in the middle of a message: it was cut off.")
@@ -71,7 +89,10 @@ class Source:
 def check_readout(head: AcquisitionHeader) -> AcquisitionHeader:
     """Refuse a readout whose body we could not read."""
     if head.flags & Flag.COMPRESSED:
-        raise ProtocolError("The readouts are compressed. Send them uncompressed (without the client's -P, -T or -Z).")
+        raise ProtocolError(
+            "The readouts are compressed with ZFP or in an unknown way. Send them without the client's -Z, "
+            "or through Gadgetron."
+        )
     if head.active_channels > MAX_COILS:
         raise ProtocolError(f"A readout has active_channels = {head.active_channels}; the limit is {MAX_COILS} coils.")
     if (axes := head.trajectory_dimensions) > MAX_TRAJECTORY_AXES:

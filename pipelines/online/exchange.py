@@ -17,6 +17,8 @@ import numpy as np
 from gadgets.mrd import wire
 from gadgets.mrd.compound import Bundle
 from gadgets.mrd.messages import Acquisition, Image, Waveform
+from gadgets.mrd.unneeded import IMAGE_ARRAY, Unneeded
+from gadgets.mrd.wire_source import ProtocolError
 from pipelines.online.bounds import Channel
 from pipelines.online.failures import Cancelled, ScanError, describe
 from pipelines.online.link import Link
@@ -56,6 +58,7 @@ class Exchange:
         self._outbox: Channel[tuple[bytes, float | None]] = Channel(site.queue_bytes)
         self._link = Link(connection, site.timeout)
         self._config: object = None
+        self._skipped: set[str] = set()
         self._in_step = True
         self._hurried = self._spoke = False
         self._lock = threading.Lock()
@@ -207,11 +210,22 @@ class Exchange:
             case wire.Query(tag, text):
                 self.send(wire.Response(tag, answer(text, self.site.memory.limit)))
                 return
+            case Unneeded() | wire.Response() | wire.Dependency():
+                self._skip(message.kind if isinstance(message, Unneeded) else type(message).__name__)
+                return
+            case wire.Close() if IMAGE_ARRAY in self._skipped and not self.readouts:
+                reason = "The scan held image arrays (message id 1024) and no readouts, buckets or ReconData."
+                message = describe(ProtocolError(f"{reason} Put Sparsetron before the gadget that makes images."))
             case wire.ConfigName() | wire.ConfigText():
                 self._config = message
             case wire.HeaderText() if not self.opened:
                 self._open(message)
         self.inbox.put(Arrival(message, arrived), _size(message))
+
+    def _skip(self, kind: str) -> None:
+        if kind not in self._skipped:
+            self._skipped.add(kind)
+            log.warning("%s messages are of no use to Sparsetron and are passed over.", kind)
 
     def _open(self, header: wire.HeaderText) -> None:
         self.opened = True

@@ -14,6 +14,7 @@ from gadgets.scan.settings import Settings
 from pipelines.configuration import Pipeline
 from pipelines.online.exchange import Arrival, Exchange
 from pipelines.online.failures import ScanError
+from pipelines.online.queries import NO_NOISE_FILES, asks_for_noise_files
 from pipelines.online.request import Request, read_config, with_json
 from pipelines.online.site import Site
 from recon_core.errors import InputError
@@ -40,6 +41,9 @@ def read_opening(exchange: Exchange, refusal: ScanError | None = None) -> Openin
     arrival = exchange.receive(_REFUSAL_SECONDS if refusal else None)
     request = Request()
     if arrival and isinstance(arrival.message, wire.ConfigName | wire.ConfigText):
+        if asks_for_noise_files(arrival.message):
+            exchange.send(NO_NOISE_FILES)
+            return None
         request, arrival = read_config(arrival.message), None
         exchange.peer = _dialect(request, exchange.site)
     if request.noise_query is not None:

@@ -1,6 +1,19 @@
 """Answers to the queries of Gadgetron's client."""
 
+import re
+
+from gadgets.mrd.wire import ConfigName, ConfigText, Dependency
 from recon_core import __version__
+
+# Gadgetron's word for none. We keep only hashes of IDs, and a client that finds no noise scan listed sends it again.
+NO_NOISE_FILES = Dependency({"NoiseDependencies": ["Dummy"]})
+
+
+def asks_for_noise_files(config: ConfigName | ConfigText) -> bool:
+    """Whether it is Gadgetron's gtquery.xml, by name or as text, which lists the stored noise scans."""
+    text = config.name if isinstance(config, ConfigName) else config.text
+    named = text.strip().lower().removesuffix(".xml") == "gtquery"
+    return named or bool(re.search(r"<classname>\s*DependencyQueryGadget\s*<", text))
 
 
 def answer(query: str, memory_limit: int) -> str:

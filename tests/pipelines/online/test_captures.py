@@ -13,7 +13,7 @@ from tests.support.online import DEFAULT, gadget_config, serving, stored_pixels,
 
 CLIENT, GADGET = "client-to-server", "gadgetron-to-gadget"
 OUR_CHAIN = wire.ConfigText(chain_files()["sparsetron_execute"].read_text())
-PRESETS = "default, gadgetron, scanner"
+PRESETS = "default, gadgetron, openrecon, scanner"
 
 # What each gives as recorded: the words of its refusal, or None where its config asks for nothing foreign.
 AS_RECORDED = {
@@ -135,6 +135,14 @@ def test_streams_without_raw_data_are_explained_to_gadgetron(captures, port, nam
     reply = talk(port, with_config(captures, f"{name}.{GADGET}", gadget_config()), hang_up=True)
     assert reply.ids == [8, 4]
     assert reason in reply.failures[0]
+
+
+def test_gadgetrons_image_arrays_do_not_end_a_scan_of_readouts(captures, port):
+    arrays = io.BytesIO((captures / f"b5_imagearray_echo.{GADGET}.bin").read_bytes()[:-2])
+    for _ in ("config", "header"):
+        wire.read_message(arrays)
+    scan = with_config(captures, f"b1_acquisitions.{GADGET}", gadget_config())
+    np.testing.assert_array_equal(talk(port, scan[:-2], arrays.read(), scan[-2:]).pixels, talk(port, scan).pixels)
 
 
 @pytest.mark.parametrize("opening", [b"", wire.encode(DEFAULT)], ids=["alone", "after a config"])

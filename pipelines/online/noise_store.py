@@ -7,7 +7,7 @@ import os
 import time
 import uuid
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from gadgets.dialects.siemens import noise_scan_ids
 from gadgets.mrd.header import Header
 from gadgets.scan import NoiseScan
+from pipelines.online import gadgetron_storage
 
 FORMAT = 1
 DEFAULT_HOURS = 48.0
@@ -30,10 +31,15 @@ def default_folder() -> Path:
 
 @dataclass(frozen=True)
 class NoiseStore:
-    """Files are replaced whole, so several processes can share one folder."""
+    """Files are replaced whole, so several processes can share one folder.
+
+    Attributes:
+        storage_address: Gadgetron's storage service, which is asked for a noise scan that the folder lacks.
+    """
 
     folder: Path
     hours: float = DEFAULT_HOURS
+    storage_address: str = field(default_factory=gadgetron_storage.address)
 
     def save(self, measurement_id: str, noise: NoiseScan) -> None:
         record = {
@@ -70,7 +76,9 @@ class NoiseStore:
 
     def dependency(self, header: Header) -> NoiseScan | None:
         """The noise scan that `header` names."""
-        return next(filter(None, map(self.load, noise_scan_ids(header))), None)
+        names = noise_scan_ids(header)
+        own = next(filter(None, map(self.load, names)), None)
+        return own or gadgetron_storage.find_noise(self.storage_address, header, names)
 
     def prune(self) -> None:
         """Delete our expired files, and the oldest if there are too many."""

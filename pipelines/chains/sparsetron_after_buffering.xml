@@ -1,12 +1,12 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!--
   Gadgetron's whitening and buffering in front of our solver.
-  If NoiseAdjustGadget finds no noise scan, it passes the data on as they are, and the noise is taken from them.
+  NoiseAdjustGadget passes the data on as they are if it finds no noise scan. Their samples tell us which happened.
 -->
 <configuration>
   <version>2</version>
   <readers>
-    <reader><dll>gadgetron_core_readers</dll><classname>AcquisitionReader</classname></reader>
+    <reader><dll>gadgetron_mricore</dll><classname>GadgetIsmrmrdAcquisitionMessageReader</classname></reader>
     <reader><dll>gadgetron_core_readers</dll><classname>WaveformReader</classname></reader>
   </readers>
   <writers>
@@ -43,7 +43,6 @@
       <execute type="python" name="pipelines.online.external" target="reconstruct"/>
       <configuration>
         <property name="peer" value="gadgetron"/>
-        <property name="whitened" value="true"/>
       </configuration>
     </external>
     <gadget>

@@ -6,7 +6,7 @@
 <configuration>
   <version>2</version>
   <readers>
-    <reader><dll>gadgetron_core_readers</dll><classname>AcquisitionReader</classname></reader>
+    <reader><dll>gadgetron_mricore</dll><classname>GadgetIsmrmrdAcquisitionMessageReader</classname></reader>
     <reader><dll>gadgetron_core_readers</dll><classname>WaveformReader</classname></reader>
   </readers>
   <writers>

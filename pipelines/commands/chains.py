@@ -12,7 +12,9 @@ from recon_core import InputError
 
 
 def chains(
-    install: Annotated[bool, typer.Option("--install", help="Copy them to Gadgetron's config folder.")] = False,
+    install: Annotated[
+        bool, typer.Option("--install", help="Copy them to Gadgetron's config folder, with a guard against hangs.")
+    ] = False,
     to: Annotated[Path | None, typer.Option(metavar="DIR", help="Copy them to this folder instead.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace copies that were edited.")] = False,
 ) -> None:
@@ -33,6 +35,20 @@ def chains(
     for file in files:
         (folder / file.name).write_bytes(file.read_bytes())
         print(folder / file.name)
+    if to is None:
+        _install_guard(folder.parent / "python" / "sitecustomize.py")
+
+
+def _install_guard(target: Path) -> None:
+    """Only an earlier copy of ours is replaced."""
+    from pipelines.online import launcher_guard
+
+    if target.exists() and b"Sparsetron's guard" not in target.read_bytes():
+        print(f"{target} is not ours and was kept. So a scan whose header has another <version> will hang.")
+        return
+    target.parent.mkdir(exist_ok=True)
+    shutil.copyfile(launcher_guard.__file__, target)
+    print(target)
 
 
 def _summary(file: Path) -> str:

@@ -13,9 +13,10 @@ import pytest
 
 from gadgets.mrd import wire
 from gadgets.mrd.messages import Flag
+from pipelines.configuration import load_pipeline
 from pipelines.online.request import chain_files
 from pipelines.replay import reconstruct_file
-from recon_core.metrics import match_scale, relative_error
+from recon_core.metrics import relative_error
 from tests.support.online import (
     CLOSE,
     LOOPBACK,
@@ -36,7 +37,7 @@ CONFIG = wire.ConfigText(ElementTree.tostring(EXTERNAL.find("configuration"), en
 
 
 @contextmanager
-def started_gadget(folder, **variables):
+def started_gadget(folder, status=0, **variables):
     """Gadgetron's side of the link. The gadget must then exit by itself, cleanly, having printed nothing."""
     execute = EXTERNAL.find("execute")
     environment = os.environ | {"SPARSETRON_NOISE_DIR": str(folder / "noise")} | variables
@@ -50,7 +51,7 @@ def started_gadget(folder, **variables):
                 yield peer
                 # Gadgetron waits for the process before it closes the socket.
                 assert process.communicate(timeout=25) == (b"", None)
-                assert process.returncode == 0
+                assert process.returncode == status
         finally:
             process.kill()
             process.wait()
@@ -133,6 +134,28 @@ def test_a_broken_installation_is_reported_too(tmp_path):
         assert "pydantic is broken" in peer.until_close().failures[0]
 
 
+def test_the_installed_guard_ends_the_process_if_gadgetron_refuses_the_header(tmp_path):
+    """Without it the process spins. Gadgetron puts its Python folder on the path, and may hide a file there."""
+    ours, hidden = tmp_path / "share/gadgetron/python", tmp_path / "hidden"
+    (tmp_path / "share/gadgetron/config").mkdir(parents=True)
+    hidden.mkdir()
+    (hidden / "sitecustomize.py").write_text("import sys; print('also run', file=sys.stderr)")
+    for _ in ("install", "upgrade"):
+        done = run_sparsetron("chains", "--install", env=os.environ | {"GADGETRON_HOME": str(tmp_path)})
+        assert done.stdout.splitlines()[-1] == str(ours / "sitecustomize.py")
+    path = os.pathsep.join([str(ours), str(hidden), os.environ.get("PYTHONPATH", "")])
+    with started_gadget(tmp_path, status=1, PYTHONPATH=path) as peer:
+        peer.send(CONFIG)
+        peer.socket.shutdown(socket.SHUT_WR)
+    assert all(words in (tmp_path / "log").read_text() for words in ("<version>", "also run"))
+    assert execute(tmp_path, CONFIG, small_scan().body, PYTHONPATH=path).ids == [1022, 4]
+
+    (ours / "sitecustomize.py").write_text("the site's own")
+    done = run_sparsetron("chains", "--install", "--force", env=os.environ | {"GADGETRON_HOME": str(tmp_path)})
+    assert "was kept" in done.stdout
+    assert (ours / "sitecustomize.py").read_text() == "the site's own"
+
+
 def test_the_online_path_needs_nothing_of_the_ismrmrd_package(tmp_path):
     """So no release of it, old or new, can break the reading or the sending of a message."""
     script = """
@@ -155,9 +178,11 @@ sys.stdout.buffer.write(b"".join(map(wire.encode, [*images, wire.Close()])))
 
 
 @pytest.mark.skipif(not shutil.which("gadgetron"), reason="no gadgetron on PATH")
-@pytest.mark.parametrize("chain", ["sparsetron_execute", "sparsetron_connect", "sparsetron_after_buffering"])
-def test_inside_a_real_gadgetron(tmp_path, chain):
-    scan = small_scan(matrix=(64, 64))
+@pytest.mark.parametrize("noise_scan", [True, False])
+@pytest.mark.parametrize("chain", chain_files())
+def test_inside_a_real_gadgetron(tmp_path, chain, noise_scan):
+    sampling = "full" if chain == "sparsetron_whitening" else "regular"  # Which ends in a plain FFT.
+    scan = small_scan(matrix=(64, 64), coils=8, sampling=sampling, noise_scan=noise_scan)
     (tmp_path / "in.mrd").write_bytes(scan.body)
     environment = os.environ | {
         "PATH": os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]]),  # noqa: PTH120
@@ -173,5 +198,6 @@ def test_inside_a_real_gadgetron(tmp_path, chain):
     with (tmp_path / "out.mrd").open("rb") as file:
         wire.read_message(file)  # Gadgetron repeats the header.
         pixels = decode(file.read()).pixels
-    truth = scan.simulated.truth(whitened=True)
-    assert relative_error(match_scale(pixels, truth), truth) < 0.1
+    preset = load_pipeline("gadgetron" if chain == "sparsetron_generic_cartesian" else "default")
+    (expected,), _ = reconstruct_file(tmp_path / "in.mrd", preset)
+    assert relative_error(pixels.astype(float), expected.data[0].astype(float)) < 1e-3

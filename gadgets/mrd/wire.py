@@ -110,7 +110,7 @@ def read_message(stream: Any, limit: int = MAX_MESSAGE_BYTES) -> object:
 
 
 def read_messages(stream: Any) -> Iterator[object]:
-    """Every message before the close that we have a use for, with buckets and ReconData unpacked into readouts and waveforms."""
+    """Every message of use before the close, with buckets and ReconData unpacked into readouts and waveforms."""
     while not isinstance(message := read_message(stream), Close):
         if isinstance(message, Bundle):
             yield from message.messages

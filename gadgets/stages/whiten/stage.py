@@ -44,8 +44,8 @@ def whiten(messages: Iterable[object], scan: Scan) -> Iterator[object]:
                 if not matrices and (white := scan.known_noise is not None):
                     scan.journal.facts.setdefault("noise", "whitened upstream")
                 if kind not in matrices:
+                    white = white or scan.journal.facts.get("noise") == "whitened upstream"
                     matrices[kind] = None if white else _choose(message, _measured(pools, kind.coils, scan), scan)
-                    white = scan.journal.facts["noise"] == "whitened upstream"
                 if witnesses is not None and whiteness.enough(witnesses := [*witnesses, message]):
                     _recognise(witnesses, scan)
                     witnesses = None
@@ -80,7 +80,7 @@ def _with_claim_checked(messages: Iterator[object], scan: Scan) -> Iterator[obje
             break
     if witnesses and (evidence := whiteness.contradiction(witnesses)):
         scan.journal.warn(f"whitened = true is ignored: the readouts are not white, since {evidence}.")
-        scan.settings = scan.settings.model_copy(update={"whitened": False})
+        scan.settings = scan.settings.model_copy(update={"whitened": None})
     yield from witnesses
     yield from messages
 
@@ -144,9 +144,9 @@ def _choose(first: Acquisition, own: NoiseScan | None, scan: Scan) -> np.ndarray
         timed = dwell and noise.dwell_time_us > 0
         gain = scan.header.noise_bandwidth * dwell / noise.dwell_time_us if timed else 1.0
         matrix = (WHITE_LEVEL * math.sqrt(gain) * whitener(noise.covariance)).astype(np.complex64)
-        scan.noise_level = WHITE_LEVEL
+        undecided, scan.noise_level = scan.noise_level is None and scan.settings.whitened is None, WHITE_LEVEL
         # A whitening gadget upstream would have swallowed the noise readouts.
-        if own is None and scan.settings.whitened is None and whiteness.whiter_without(matrix, first):
+        if own is None and undecided and whiteness.whiter_without(matrix, first):
             facts["noise"] = "whitened upstream"
             return None
         facts["noise"] = source

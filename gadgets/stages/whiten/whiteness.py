@@ -9,11 +9,12 @@ import scipy.fft
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.scan import WHITE_LEVEL
 from recon_core.noise.covariance import covariance, level
-from recon_core.noise.whitening import choose_whitening
 
 # No more than the shortest block of reference lines, so that the verdict comes before any coil maps.
 _WITNESSES = 6
-_FEWEST_VALUES = 128
+_FEWEST_VALUES = 64
+# As for any given noise level: it is believed within this ratio, and beyond it if the excess rises inwards like signal.
+_DISAGREEMENT, _FLAT = 2.0, 1.25
 # The noise of whitened readouts over that of SNR units. Two Siemens scans had 0.82 to 0.86 with the receiver's filter
 # in their oversampled band, and 1.04 without.
 _LOWEST, _HIGHEST = 0.78, 1.25
@@ -33,25 +34,25 @@ def enough(witnesses: Sequence[Acquisition]) -> bool:
 
 def look_white(readouts: Sequence[Acquisition]) -> bool:
     """Whether their weaker coil modes have the noise of SNR units. Signal that hides the noise gives False."""
-    profiles = _profiles(readouts, 0)
-    if profiles.size < _FEWEST_VALUES:
-        return False
-    if all(np.array_equal(readout.data, np.round(readout.data)) for readout in readouts):
-        return False  # GE's raw noise has about that size, but whitening leaves no whole numbers.
-    modes = _weaker_modes(profiles)
-    seen = level(modes.reshape(1, -1)) / WHITE_LEVEL
-    return _LOWEST < seen < _HIGHEST and not _correlated(modes)
+    modes = _weaker_modes(_profiles(readouts, 0))
+    return modes.size >= _FEWEST_VALUES and _LOWEST < _level(modes) < _HIGHEST and not contradiction(readouts)
 
 
 def contradiction(readouts: Sequence[Acquisition]) -> str:
     """What shows that they are not white, or nothing. Signal that hides the noise shows nothing."""
-    edge, inner = _profiles(readouts, 0), _profiles(readouts, 1)
+    edge, inner = (_weaker_modes(_profiles(readouts, depth)) for depth in (0, 1))
     if edge.size < _FEWEST_VALUES / 4:
         return ""
-    whitening = choose_whitening(WHITE_LEVEL, edge, 0.0, lambda: [edge, inner])
-    if whitening.source == "data":
-        return f"their noise is {whitening.level / WHITE_LEVEL:.2g} times that of whitened data"
-    return "their noise is correlated between the coils" if _correlated(_weaker_modes(edge)) else ""
+    # GE's raw noise has about the size of whitened noise.
+    if all(np.array_equal(readout.data, np.round(readout.data)) for readout in readouts):
+        return "their samples are whole numbers"
+    few = max(1, len(edge) // 4)
+    weakest, middle = _level(edge[:few]), _level(edge[-few:])
+    if middle < 1 / _DISAGREEMENT or (weakest > _DISAGREEMENT and _level(inner[:few]) < _FLAT * weakest):
+        return f"their noise is {_level(edge):.2g} times that of whitened data"
+    if edge[:few].size >= _FEWEST_VALUES and weakest < _LEAST_EVEN * min(middle, 1):
+        return "their noise is correlated between the coils"
+    return ""
 
 
 def whiter_without(matrix: np.ndarray, readout: Acquisition) -> bool:
@@ -99,10 +100,9 @@ def _weaker_modes(profiles: np.ndarray) -> np.ndarray:
     return np.concatenate([basis.conj().T @ half for basis, half in zip(bases, halves[::-1], strict=True)], axis=1)
 
 
-def _correlated(modes: np.ndarray) -> bool:
-    few = max(1, len(modes) // 4)
-    weakest, middle = (level(part.reshape(1, -1)) for part in (modes[:few], modes[-few:]))
-    return modes[:few].size >= _FEWEST_VALUES / 2 and weakest < _LEAST_EVEN * min(middle, WHITE_LEVEL)
+def _level(modes: np.ndarray) -> float:
+    """Their noise, over that of SNR units."""
+    return level(modes.reshape(1, -1)) / WHITE_LEVEL
 
 
 def _excess(samples: np.ndarray) -> np.ndarray:

@@ -110,11 +110,21 @@ def test_nothing_is_whitened_twice(size):
 
 
 @pytest.mark.parametrize("whitened", [True, False])
-def test_the_setting_overrides_the_detection(whitened):
+def test_the_setting_decides_where_the_samples_allow_it(whitened):
     scan = new_scan(NAMED, whitened=whitened)
     scan.noise = measure("ABCD", COVARIANCE)
-    lines = noise_readouts(2 * np.eye(4), flags=0) if not whitened else silence()
+    lines = noise_readouts(2 * np.eye(4), flags=0)
     assert np.array_equal(run(scan, lines, ["whiten"])[0][0].data, lines[0].data) == whitened
+
+
+def test_a_separate_reference_has_its_own_bandwidth_but_contrasts_share_one_scale():
+    reference = noise_readouts(COVARIANCE / 4, 64, seed=2, flags=Flag.CALIBRATION, sample_time_us=20.0)
+    slower_echo = [changed(line, contrast=1, sample_time_us=10.0) for line in silence()]
+    xml = header(before=system(), mode="separate")
+    lines, _ = run(xml, noise_readouts(COVARIANCE, 64) + reference + silence() + slower_echo, ["whiten"])
+    parts = np.reshape([line.data for line in lines], (3, -1))
+    assert parts[:2].var(axis=1) == pytest.approx([2, 2], rel=0.03)
+    assert np.array_equal(parts[1], parts[2])
 
 
 def test_a_missing_noise_scan_is_estimated_and_labelled():

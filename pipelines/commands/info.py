@@ -105,4 +105,4 @@ def _memory(needed: float) -> str:
     if not needed:
         return ""
     verdict = "" if needed <= available_memory() else ", so it would be refused here"
-    return f"about {needed / 1e6:.0f} MB at the peak; this machine has {available_memory() / 1e9:.3g} GB{verdict}"
+    return f"about {needed / 1e6:.0f} MB at the peak; this process may use {available_memory() / 1e9:.3g} GB{verdict}"

@@ -88,7 +88,7 @@ def too_large(count: float, what: str, limit: int) -> InputError:
 def read_content(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
+            content = file.read(min(path.stat().st_size or MAX_FILE_BYTES, MAX_FILE_BYTES) + 1)  # A pipe has no size.
     except OSError as error:
         raise InputError(f"It cannot be read: {system_reason(error)}.") from None
     if len(content) > MAX_FILE_BYTES:
@@ -210,7 +210,7 @@ def _library(sections: dict[str, str], version: tuple[int, int]) -> tuple[dict[t
     events = [(column, int(row[0])) for name, column in _EVENT_SECTIONS.items() for row in rows[name]]
     listed = {event: block for block, event in enumerate(dict.fromkeys(events), 1)}
     width = 5 if version < (1, 3) else 6
-    tables = {
+    tables: dict[str, list] = {
         "VERSION": [["major", 1], ["minor", version[1]], ["revision", 0]],
         "DEFINITIONS": [row for row in _rows(sections.get("DEFINITIONS", "")) if "Raster" in row[0]],
         "BLOCKS": [

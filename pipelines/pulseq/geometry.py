@@ -99,11 +99,12 @@ def outline(playback: Playback, index: np.ndarray) -> tuple[Readouts, np.ndarray
             own[members] = (playback.origin[index[members]] + points[members]) @ frame.T
         return own
 
-    outlines = [turned(points[curve]) for points in (curves.first, curves.middle, curves.last)]
+    first, middle, last = (turned(points[curve]) for points in (curves.first, curves.middle, curves.last))
     number = joint(orientation, position * 1000, tolerance=0.01)
     position = position * np.sum(normal * axes[orientation, 2], axis=1)
     echo_time = time - playback.pulse_time[source]
-    return Readouts(index, number, orientation, position, *outlines, turned(nearest), time, echo_time), axes, parallel
+    readouts = Readouts(index, number, orientation, position, first, middle, last, turned(nearest), time, echo_time)
+    return readouts, axes, parallel
 
 
 def _sign(vectors: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ class Matcher:
         self.counts_in_lines = dialect.counts_readouts(header)
         self.has_clock = dialect is pulseq.DIALECT and plan.playback.timed
         self.next = self.lost = 0
+        self.prescan = 0  # The length of the readouts that were taken for one.
         self.noise: list[AcquisitionHeader] = []  # The last flagged noise readout, if it was the last readout.
         self.previous: AcquisitionHeader | None = None
         self.pieces: list[Acquisition] = []
@@ -42,6 +43,10 @@ class Matcher:
         for message in messages:
             if not isinstance(message, Acquisition) or self._is_foreign(message):
                 yield None, message
+                continue
+            if self._is_prescan(message):
+                self.journal.readouts["coil prescan"] += 1
+                self.prescan = message.data.shape[1]
                 continue
             if not self.pieces:
                 self._skip_to(message)
@@ -55,18 +60,24 @@ class Matcher:
         self._check_count()
 
     def _is_foreign(self, readout: Acquisition) -> bool:
-        """Noise that is flagged needs no place. Nor does an adjustment scan, which has readouts of another length."""
+        """Noise that is flagged needs no place. Nor does a readout that is flagged to be set aside and fits none."""
         if readout.head.flags & Flag.NOISE:
             self.noise = [readout.head]
             return True
-        extra = purpose_of(readout) is None or readout.head.flags & Flag.SURFACE_COIL_CORRECTION
-        if not extra or self.pieces:
+        if purpose_of(readout) or self.pieces:
             return False
-        if self.next >= len(self.plan):
-            return True
-        return _length(readout, self.plan.samples(self.next)) != self.plan.samples(self.next) and (
-            purpose_of(readout) is None or self.previous is None
-        )
+        return self.next >= len(self.plan) or _length(readout, wanted := self.plan.samples(self.next)) != wanted
+
+    def _is_prescan(self, readout: Acquisition) -> bool:
+        """Converters set its flag on imaging readouts too. So it must also come first, and not start the sequence."""
+        head, wanted = readout.head, self.plan.samples(0)
+        if (
+            self.previous
+            or not head.flags & Flag.SURFACE_COIL_CORRECTION
+            or (length := _length(readout, wanted)) == wanted
+        ):
+            return False
+        return bool(self.prescan or wanted % length or head.kspace_encode_step_1 or head.kspace_encode_step_2)
 
     def _missing_before(self, readout: Acquisition) -> int:
         """How many readouts the counters say were left out before this one."""
@@ -78,7 +89,9 @@ class Matcher:
             if 0 < step < 2**15:
                 return step - 1
         missing = max(head.scan_counter - before.scan_counter - 1, 0) if self.previous else 0
-        if missing and self.has_clock and self.began and self.next + missing < len(self.plan):
+        if self.next + missing >= len(self.plan):
+            return 0
+        if missing and self.has_clock and self.began:
             # The scanner's other packets may be counted too. Its clock tells whether time passed.
             starts = self.plan.playback.start
             planned = starts[[self.next, self.next + missing]] - starts[self.next - 1]
@@ -147,10 +160,12 @@ class Matcher:
             )
 
     def _check_count(self) -> None:
+        if self.prescan and self.previous is None:
+            raise self._unlike(f"its readout 1 has {self.plan.samples(0)} samples, and the scan's has {self.prescan}")
         if self.lost:
             self.journal.warn(f"By its counters, the scan lacks {counted(self.lost, 'readout')} of the sequence.")
         left = np.count_nonzero(self.plan.flags[self.next :] & (Flag.NOISE | Flag.DUMMY | Flag.NAVIGATION) == 0)
-        if not left or self.previous is None:
+        if not left or self.previous is None or self.next == self.plan.first_run:
             return
         counts = f"{counted(len(self.plan), 'readout')}, and the scan ends after {self.next}"
         if self.previous.flags & Flag.LAST_IN_MEASUREMENT and not self.vouched:

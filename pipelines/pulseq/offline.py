@@ -54,9 +54,16 @@ def open_scan(input: str | Path, sequence: str | Path | None, journal: Journal) 
         try:
             yield source
         except InputError as error:
+            if chosen and _blames_the_samples(error):
+                _read_beside(input, chosen)  # Counts that differ say more than the samples that they misplace.
+                note = "" if chosen.vouched else f"Check that {chosen.name} is the sequence that was run."
             if not note:
                 raise
             raise InputError(f"{error} {note}") from None
+
+
+def _blames_the_samples(error: InputError) -> bool:
+    return "force = true" in str(error)
 
 
 def _named(path: Path, header: Header) -> "Sequence":
@@ -75,7 +82,9 @@ def _unasked(input: str | Path, path: Path, header: Header, journal: Journal) ->
     labelled = not pulseq.states_no_lines(header)
     try:
         sequence = Sequence(path, header)
-        if labelled and Path(input).is_file() and _knows_better(input, sequence):
+        stored, numbered = _read_beside(input, sequence) if labelled else (False, False)
+        guessed = not sequence.plan.playback.labels and sequence.plan.space.trajectory == "cartesian"
+        if stored or (numbered and guessed):
             journal.facts["sequence file"] = f"{path.name} was not used, since the scan has labels of its own"
             return None, ""
     except InputError as error:
@@ -85,13 +94,14 @@ def _unasked(input: str | Path, path: Path, header: Header, journal: Journal) ->
     return sequence, ""
 
 
-def _knows_better(input: str | Path, sequence: "Sequence") -> bool:
-    """Whether the scan stores a trajectory, or counters that the sequence could only guess. It raises on a misfit."""
+def _read_beside(input: str | Path, sequence: "Sequence") -> tuple[bool, bool]:
+    """Whether the scan stores a trajectory, and whether it counts more than lines. It raises if the two do not fit."""
     stored = numbered = False
+    if str(input) == "-" or not Path(input).is_file():  # A pipe cannot be read twice.
+        return stored, numbered
     with open_input(input, lambda text: None) as source:
         for index, message in sequence.matcher(Journal()).pairs(source.messages()):
             if index is not None and isinstance(message, Acquisition) and purpose_of(message):
                 stored |= has_trajectory(message)
                 numbered |= any(getattr(message.head, name) for name in _COUNTERS)
-    guessed = not sequence.plan.playback.labels and sequence.plan.space.trajectory == "cartesian"
-    return stored or (numbered and guessed)
+    return stored, numbered

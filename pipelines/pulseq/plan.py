@@ -36,6 +36,7 @@ class Plan:
         sign: 1, or -1 where the receiver did not follow a pulse of the opposite phase.
         centre: The (kx, ky) in 1/m that is 0 in the trajectories. None if the readouts need none.
         parameters: For the header's `sequenceParameters`.
+        first_run: If the scanner may have run the file several times, the readouts of one run.
     """
 
     playback: Playback
@@ -49,6 +50,7 @@ class Plan:
     sign: np.ndarray
     centre: np.ndarray | None
     parameters: dict[str, list[float]]
+    first_run: int | None = None
 
     def __len__(self) -> int:
         return len(self.flags)
@@ -73,8 +75,7 @@ def make_plan(file: SequenceFile, header: Header, warn: Callable[[str], None]) -
     encoded = scan.imaging | scan.flagged(Flag.CALIBRATION)
     image = joint(*(counters[name] for name in ("slice", "phase", "set", "repetition")), scan.imaging)
     limits, factors = {}, [1, 1]
-    if kind in ("cartesian", "epi"):
-        assert scan.lines
+    if scan.lines and kind != "other":
         read, counters["center_sample"], shift = (_even_lines if kind == "cartesian" else _epi_lines)(scan, playback)
         lines, limits[_LINE] = lattice.extent(scan.steps[encoded, 0], read[0] / read[1] / scan.lines.step)
         phase = lines, 1 / scan.lines.step, scan.widths.wanted(1, 1 / scan.lines.step)
@@ -162,6 +163,10 @@ def _kind(scan: Sorted, playback: Playback) -> str:
         if even and crossing and curves.bend[curve].max() < _STRAIGHT * scan.lines.step:
             return "cartesian"
         return "other"
+    moves = np.diff(curves.path(int(curve[0])) @ scan.axes[readouts.orientation[0], :2].T, axis=0)
+    level = moves[np.abs(moves[:, 1]) < 1e-3 * np.abs(moves[:, 0]), 0]
+    if len(level) > len(moves) / 2 and np.count_nonzero(np.diff(np.sign(level))) > 2:
+        return "epi"  # A whole train in one readout, which the chain cuts into its echoes.
     reach = np.linalg.norm(readouts.last[:, :2] - readouts.first[:, :2], axis=1).max()
     if np.linalg.norm(readouts.nearest[:, :2], axis=1).max() > 0.05 * reach + SAME_PLACE:
         return "other"

@@ -58,12 +58,13 @@ def pulses_of(file: SequenceFile, megahertz: float) -> Pulses:
         frequency = event.freq_offset + event.freq_ppm * megahertz
         phase = event.phase_offset + event.phase_ppm * megahertz + 2 * np.pi * frequency * event.center
         times = event.delay + event.center, event.delay + event.shape_dur
-        rows.append((*times, *known[key], _USES.get(event.use, PREPARES), frequency, phase))
+        *effect, carrier = known[key]
+        rows.append((*times, *effect, _USES.get(event.use, PREPARES), frequency + carrier, phase))
     return Pulses(blocks, *np.reshape(rows, (-1, 9))[played].T)
 
 
-def _effect(event: Any) -> tuple[float, float, float, int]:
-    """Flip, strength, width and bands, in the approximation of small angles."""
+def _effect(event: Any) -> tuple[float, float, float, int, float]:
+    """Flip, strength, width, bands and the offset that the shape itself has, in the approximation of small angles."""
     times, signal = event.t, event.signal
     if len(restarts := np.flatnonzero(np.diff(times) < 0) + 1):  # Parallel transmission lists channel after channel.
         channels = zip(np.split(times, restarts), np.split(signal, restarts), strict=True)
@@ -75,7 +76,7 @@ def _effect(event: Any) -> tuple[float, float, float, int]:
         step = (np.ptp(times) or event.shape_dur) / 256
         signal = np.interp(times[0] + step * (np.arange(256) + 0.5), times, signal)
     if step <= 0 or not signal.any():
-        return 0.0, 0.0, 0.0, 1
+        return 0.0, 0.0, 0.0, 1, 0.0
     size = scipy.fft.next_fast_len(max(_SPECTRUM, min(32 * len(signal), 1 << 18), len(signal)))
     spectrum = scipy.fft.fftshift(np.abs(scipy.fft.fft(signal, size))) * step * 360
     peak, middle = spectrum.max(), spectrum[size // 2]
@@ -83,7 +84,9 @@ def _effect(event: Any) -> tuple[float, float, float, int]:
     parts = np.cumsum(spectrum < 0.1 * peak)
     bands = len(np.unique(parts[spectrum > 0.6 * peak]))
     width = np.clip((spectrum - peak / 2) / (np.abs(np.gradient(spectrum)) + 1e-9 * peak) + 0.5, 0, 1).sum()
-    return middle if middle > peak / 2 else peak, np.abs(signal).sum() * step * 360, width / (size * step), bands
+    flip, strength, hertz = middle if middle > peak / 2 else peak, np.abs(signal).sum() * step * 360, 1 / (size * step)
+    carrier = np.flatnonzero(spectrum > peak / 2).mean() - size // 2
+    return flip, strength, width * hertz, bands, carrier * hertz if abs(carrier) > width / 10 else 0.0
 
 
 def follow_echo(pulses: Pulses, moments: np.ndarray, read: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -106,8 +109,8 @@ def follow_echo(pulses: Pulses, moments: np.ndarray, read: np.ndarray) -> tuple[
     for index, use in enumerate(pulses.use.tolist()):
         here = moments[index]
         if use == UNDEFINED:
-            weak = not strong[index] and source >= 0 and pulses.frequency[index] * pulses.frequency[source] >= 0
-            balanced = weak and _balanced(here - origin, onward[index], read[index] - here, echo > 0)
+            in_train = echo > 0 and pulses.frequency[index] == pulses.frequency[index - 1]
+            balanced = _balanced(here - origin, onward[index], read[index] - here, in_train)
             use = REFOCUSES if source >= 0 and (strong[index] or balanced) else EXCITES
         if use == REFOCUSES and source >= 0:
             origin, echo = 2 * here - origin, echo + 1

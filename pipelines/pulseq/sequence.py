@@ -9,7 +9,7 @@ from pipelines.pulseq.file import parse_sequence, read_content
 from pipelines.pulseq.header import rewritten
 from pipelines.pulseq.matching import Matcher
 from pipelines.pulseq.placing import placed
-from pipelines.pulseq.plan import make_plan
+from pipelines.pulseq.runs import plan_all_runs
 from pipelines.pulseq.signature import check_signature, signatures_of
 from pipelines.text import counted
 from recon_core import InputError
@@ -24,8 +24,8 @@ class Sequence:
         try:
             content = read_content(Path(path))
             file = parse_sequence(content)
-            self._vouched = check_signature(header, signatures := signatures_of(content))
-            self.plan = make_plan(file, header, self._warnings.append)
+            self.vouched = check_signature(header, signatures := signatures_of(content))
+            self.plan = plan_all_runs(file, header, self._warnings.append)
         except InputError as error:
             raise type(error)(f"Cannot use the sequence {self.name}. {error}") from None
         self._signature = signatures[0]
@@ -42,11 +42,11 @@ class Sequence:
 
     def applied(self, messages: Iterable[object], journal: Journal) -> Iterator[object]:
         kind, readouts = self.plan.space.trajectory, counted(len(self.plan), "readout")
-        match = ", as in the header" * self._vouched
+        match = ", as in the header" * self.vouched
         journal.facts["sequence file"] = f"{self.name}: {kind}, {readouts}; signature {self._signature}{match}"
         for text in self._warnings:
             journal.warn(text)
         return placed(self.matcher(journal).pairs(messages), self.plan, self._own_header)
 
     def matcher(self, journal: Journal) -> Matcher:
-        return Matcher(self.plan, self._own_header, self.name, self._vouched, journal)
+        return Matcher(self.plan, self._own_header, self.name, self.vouched, journal)

@@ -4,19 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from gadgets.dialects import pulseq
 from gadgets.dialects.orientation import unapplied_offset
 from gadgets.mrd.header import EncodingSpace
 from gadgets.mrd.messages import AcquisitionHeader
 from gadgets.scan import Scan
 from gadgets.scan.messages import Frame, describe
 from gadgets.scan.stored_trajectories import trajectory_scale
+from gadgets.scan.verdicts import Verdicts
 from gadgets.stages.shots import scaling
 from gadgets.stages.shots.bundles import Series, Shot, check_planar, partitions_of
+from gadgets.stages.shots.centre_signal import check_centre_signal
 from gadgets.stages.shots.repeats import Repeats
 from gadgets.stages.shots.spoke_angles import SpokeBuilder
 from recon_core import InputError
 
 _SAME_PLACE = 0.02  # Of a step of the grid.
+_MOST_DELAY_FITS = 4  # The first slices may be empty.
 
 
 class FrameMaker:
@@ -27,7 +31,10 @@ class FrameMaker:
         self.space = scaling.square_pixels(space, scan.journal)
         self.builder = SpokeBuilder(self.space, scan.journal)
         self.repeats = Repeats(scan.journal)
+        self.verdicts = Verdicts(scan)
         self.scale: np.ndarray | None = None
+        self.delay: float | None = None
+        self.delay_fits = 0
 
     def frame(self, series: Series) -> Frame | None:
         """None, with a warning, if the scan stopped too early for an image."""
@@ -45,6 +52,8 @@ class FrameMaker:
         if central[0][0].places is None:
             self.builder.settle(central[0])
             central = [[self.builder.built(shot) for shot in shots] for shots in central]
+            self.scale = np.ones(2)
+        elif pulseq.from_sequence(self.space):
             self.scale = np.ones(2)
         elif self.scale is None:
             places = np.concatenate([shot.places for shots in central for shot in shots])  # type: ignore[misc]
@@ -64,10 +73,14 @@ class FrameMaker:
         self._describe(samples)
         planned = trajectory.copy()
         if self.scan.settings.gradient_delays:
-            self._correct_delays(samples, trajectory)
+            found = self._correct_delays(samples, trajectory)
+            # Other stored trajectories may have been measured, or corrected already.
+            if not found and pulseq.from_sequence(self.space) and density is None:
+                self._correct_readout_delay(samples, trajectory)
         heads = tuple(shots[len(shots) // 2].head for shots in central)
         samples = samples[:, :, 0] if samples.shape[2] == 1 else samples
-        return Frame(samples, trajectory, density, heads, self.space, planned=planned)
+        frame = Frame(samples, trajectory, density, heads, self.space, planned=planned)
+        return self.verdicts.on(frame, check_centre_signal(frame)) if pulseq.from_sequence(self.space) else frame
 
     def _stack(self, series: Series, contrast: int) -> dict[int, list[Shot]]:
         """One contrast's shots by their index along kz, the same shots in each partition."""
@@ -148,15 +161,35 @@ class FrameMaker:
         self.journal.facts["trajectory"] = f"{kind[:40]}, {shots} shots of {length} samples in each frame"
         self.journal.facts["matrix"] = f"{width} x {height}" + f" x {depth}" * (depth > 1)
 
-    def _correct_delays(self, samples: np.ndarray, trajectory: np.ndarray) -> None:
+    def _correct_delays(self, samples: np.ndarray, trajectory: np.ndarray) -> bool:
+        """Whether the shots are spokes, whose delays could be fitted."""
         from recon_core.noncartesian.delays import correct_spokes
 
+        found = False
         for contrast in range(len(samples)):
             samples[contrast], trajectory[contrast], errors = correct_spokes(samples[contrast], trajectory[contrast])
+            found |= errors is not None
             if errors and not contrast:
                 (x, xy), (_, y) = errors.delay.round(2) + 0.0
                 phase = f"; phase up to {np.linalg.norm(errors.phase):.2f} rad" if errors.phase.any() else ""
                 self.journal.facts["gradient delays"] = f"x {x:.2f}, y {y:.2f}, xy {xy:.2f} samples{phase}"
+        return found
+
+    def _correct_readout_delay(self, samples: np.ndarray, trajectory: np.ndarray) -> None:
+        """One delay serves the whole scan."""
+        from recon_core.noncartesian.readout_delay import delayed, estimate_delay
+
+        if self.delay is None and self.delay_fits < _MOST_DELAY_FITS:
+            self.delay_fits += 1
+            central = samples[0, :, samples.shape[2] // 2]
+            self.delay = estimate_delay(central, trajectory[0], self.space.encoded.matrix[1:])
+            self.journal.facts["gradient delays"] = (
+                "not corrected: the samples leave them open" if self.delay is None else f"{self.delay:.2f} samples late"
+            )
+            if self.delay is None and self.space.trajectory == "epi":
+                self.journal.warn("This EPI is off the grid and its delay could not be fitted, so it may have a ghost.")
+        if self.delay:
+            trajectory[:] = [delayed(own, self.delay) for own in trajectory]
 
 
 def renumbered(frame: Frame, repetition: int) -> Frame:

@@ -123,7 +123,7 @@ class _Frames:
 
         if space.trajectory != "other":
             require_finufft()
-        needed = memory.predict_off_grid(space, coils)
+        needed = memory.predict_off_grid(space, coils, self.scan.settings)
         self.scan.predicted_memory = max(self.scan.predicted_memory, needed)
         memory.check_size(space, needed, self.limit)
 

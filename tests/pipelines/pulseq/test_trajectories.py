@@ -1,0 +1,256 @@
+"""Sequences whose readouts need a trajectory: EPI, spokes and spirals."""
+
+import numpy as np
+import pypulseq as pp
+import pytest
+from scipy.spatial.transform import Rotation
+
+from gadgets.mrd.header import parse_header
+from gadgets.mrd.messages import Flag
+from gadgets.scan.journal import Journal
+from pipelines.configuration import load_pipeline
+from pipelines.pulseq import with_sequence
+from pipelines.replay import reconstruct_file
+from recon_core import InputError
+from tests.support import pulseq
+from tests.support.pulseq import (
+    LINES,
+    SIZE,
+    STEP,
+    WIDTH,
+    Script,
+    echo_planar,
+    error,
+    gradient_echo,
+    images_of,
+    spiral,
+    spokes,
+)
+
+EVEN = np.arange(52) * np.pi / 52
+GOLDEN = np.arange(55) * np.pi * (5**0.5 - 1) / 2
+
+
+def placed(script, folder):
+    script.write(folder / "scan.seq")
+    header, readouts = with_sequence(parse_header(pulseq.header()), script.readouts(), folder / "scan.seq", Journal())
+    return header, list(readouts)
+
+
+@pytest.mark.parametrize("ramps", [False, True])
+def test_what_the_chain_is_told_of_an_epi(tmp_path, ramps):
+    script = Script()
+    for _ in range(2):
+        for position in (0.01, 0.0):
+            echo_planar(script, LINES, 0, navigators=3, ramps=ramps, position=position)
+    header, readouts = placed(script, tmp_path)
+    (space,) = header.encodings
+    assert (space.trajectory, space.encoded.matrix, space.encoded.field_of_view) == ("epi", (1, 32, 32), (5, 240, 240))
+    assert float(header.value("sequenceParameters/echo_spacing")) == pytest.approx(1.16)
+    for number, (readout, window) in enumerate(zip(readouts, script.windows, strict=True)):
+        train, echo = divmod(number, SIZE + 3)
+        assert (readout.head.repetition, readout.head.slice) == (train // 2, 1 - train % 2)
+        assert readout.head.kspace_encode_step_1 == (echo - 3 if echo >= 3 else SIZE // 2)
+        assert bool(readout.head.flags & Flag.PHASE_CORRECTION) == (echo < 3)
+        assert bool(readout.head.flags & Flag.REVERSE) == (echo % 2 == 0)
+        assert np.abs(readout.trajectory - window.k[:, :2] * WIDTH / SIZE).max() < 1e-4
+
+
+@pytest.mark.parametrize("navigators", [0, 1, 3])
+@pytest.mark.parametrize("ramps", [False, True])
+def test_a_single_shot_epi_with_a_delay(tmp_path, ramps, navigators):
+    images_of(echo_planar(Script(delay=6e-6), LINES, 0, navigators, ramps), tmp_path, bound=0.02)
+
+
+@pytest.mark.parametrize("navigators", [0, 3])
+def test_a_segmented_epi(tmp_path, navigators):
+    script = Script()
+    for shot in range(2):
+        echo_planar(script, LINES[shot::2], 0, navigators)
+    images_of(script, tmp_path, bound=0.02)
+    assert [readout.head.segment for readout in placed(script, tmp_path)[1]] == [0] * (16 + navigators) + [1] * (
+        16 + navigators
+    )
+
+
+def test_an_epi_that_starts_at_the_centre_keeps_its_first_line(tmp_path):
+    flags = [readout.head.flags for readout in placed(echo_planar(Script(), range(16), 0, 2), tmp_path)[1]]
+    assert [bool(each & Flag.PHASE_CORRECTION) for each in flags] == [True] * 2 + [False] * 16
+
+
+def test_an_epi_after_a_train_without_blips(tmp_path):
+    script = echo_planar(Script(delay=4e-6), [0] * SIZE, 0)
+    _, journal = images_of(echo_planar(script, LINES, 0), tmp_path, bound=0.02)
+    assert journal.readouts["phase correction"] == SIZE
+
+
+def test_a_multi_echo_epi(tmp_path):
+    script = echo_planar(Script(), [*LINES, *LINES], 0)
+    for window in script.windows[SIZE:]:
+        window.shows = 1
+    images_of(script, tmp_path, "contrast", bound=0.02)
+
+
+@pytest.mark.parametrize("reference", ["gradient echo", "two shots"])
+def test_an_undersampled_epi_with_a_reference_scan(tmp_path, reference):
+    script = gradient_echo(range(-8, 8)) if reference == "gradient echo" else Script()
+    for shot in range(2) if reference == "two shots" else ():
+        echo_planar(script, range(shot - 8, 8, 2), 0, navigators=3)
+    for number in range(2):
+        echo_planar(script, LINES[::2], number, navigators=3)
+    _, journal = images_of(script, tmp_path, "repetition", bound=0.05)
+    assert journal.readouts["calibration"] == 16
+
+
+@pytest.mark.parametrize("angles", [EVEN, GOLDEN, 2 * EVEN[:51] * 52 / 51])
+def test_spokes_with_a_delay(tmp_path, angles):
+    (image,), journal = images_of(spokes(angles, Script(delay=8e-6)), tmp_path, bound=0.03)
+    assert journal.facts["gradient delays"].startswith("x -0.80, y -0.80")
+    assert image.head.field_of_view == pytest.approx((240, 240, 5))
+
+
+def test_spokes_of_several_slices_echoes_and_frames(tmp_path):
+    script = Script()
+    for frame in range(2):
+        for angle in EVEN:
+            for place in range(2):
+                spokes([angle], script, 4 * frame + 2 * place, echoes=2, position=0.01 * place)
+    images_of(script, tmp_path, "repetition", "slice", "contrast", bound=0.03)
+
+
+def test_a_stack_of_stars(tmp_path):
+    script = Script(depth=4)
+    for angle in EVEN:
+        for kz in range(-2, 2):
+            spokes([angle], script, kz=kz)
+    images_of(script, tmp_path, bound=0.03)
+
+
+def test_spokes_in_another_plane(tmp_path):
+    axes = np.eye(3)[[1, 2, 0]]
+    (image,), _ = images_of(spokes(EVEN, Script(axes)), tmp_path, bound=0.03)
+    assert np.allclose([image.head.read_dir, image.head.phase_dir, image.head.slice_dir], axes)
+
+
+def test_spokes_that_the_rotation_extension_turns(tmp_path):
+    """pypulseq 1.5.0 cannot write it, so it is added to the text of a file whose spokes all run along x."""
+    raw = spokes(EVEN * 0).save(tmp_path, spokes(EVEN).readouts())
+    head, rest = (tmp_path / "scan.seq").read_text().split("[BLOCKS]\n")
+    blocks, rest = rest.split("\n\n", 1)
+    rows = [f"{row.rsplit(maxsplit=1)[0]} {number // 4 + 1}" for number, row in enumerate(blocks.splitlines())]
+    links = [f"{number} 7 {number} 0" for number in range(1, len(EVEN) + 1)]
+    turns = [f"{number} {np.cos(angle / 2):.6f} 0 0 {np.sin(angle / 2):.6f}" for number, angle in enumerate(EVEN, 1)]
+    parts = [head + "[BLOCKS]", *rows, "\n[EXTENSIONS]", *links, "\nextension ROTATIONS 7", *turns, "", rest]
+    (tmp_path / "scan.seq").write_text("\n".join(parts).split("\n[SIGNATURE]")[0])
+    (image,), journal = reconstruct_file(raw)
+    assert error(image) < 0.03
+    assert not journal.warnings
+
+
+@pytest.mark.parametrize("old", [False, True])
+def test_a_spiral(tmp_path, old):
+    _, journal = images_of(spiral(), tmp_path, bound=0.03, old=old)
+    assert journal.facts["trajectory"].startswith("spiral, 6 shots")
+
+
+def test_the_delay_of_a_spiral_is_fitted_unless_that_is_turned_off(tmp_path):
+    _, journal = images_of(spiral(Script(delay=10e-6)), tmp_path, bound=0.03)
+    assert float(journal.facts["gradient delays"].split()[0]) == pytest.approx(2.5, abs=0.05)
+    (image,), _ = reconstruct_file(tmp_path / "scan.mrd", load_pipeline("default", {"gradient_delays": False}))
+    assert error(image) > 0.05
+
+
+def test_lines_that_are_sampled_on_their_ramps_go_off_the_grid(tmp_path):
+    script = Script()
+    for ky in LINES:
+        script.pulse()
+        script.go_to(-SIZE * STEP / 2, ky * STEP, 0)
+        script.read([SIZE * STEP, 0], 0, 2 * SIZE, ramps=True)
+    images_of(script, tmp_path, bound=0.03)
+
+
+def test_propeller_blades(tmp_path):
+    script = Script()
+    for angle in np.arange(7) * np.pi / 7:
+        along, across = np.array([np.cos(angle), np.sin(angle)]), np.array([-np.sin(angle), np.cos(angle)])
+        for ky in range(-4, 4):
+            script.pulse()
+            script.go_to(*(ky * across - 0.625 * 31 * along) * STEP, 0)
+            script.read(along * 31 * STEP, 0, 2 * SIZE)
+    images_of(script, tmp_path, bound=0.03)
+
+
+def refusal(script, folder):
+    with pytest.raises(InputError, match=r"scan\.seq") as caught:
+        reconstruct_file(script.save(folder))
+    return str(caught.value)
+
+
+def test_spokes_in_three_dimensions_are_refused(tmp_path):
+    script = Script()
+    for turn in Rotation.random(20, random_state=0):
+        script.axes = turn.as_matrix()
+        spokes([0], script, selective=False)
+    assert "3D radial" in refusal(script, tmp_path)
+
+
+def test_a_multiband_pulse_is_refused(tmp_path):
+    script = Script()
+    times = np.arange(-499.5, 500) * 1e-6
+    wave = np.sinc(4000 * times) * np.hanning(1000) * np.cos(2 * np.pi * 8000 * times) + 0.01 * np.hanning(1000)
+    for ky in LINES:
+        rf = pp.make_arbitrary_rf(wave, 0.01, use="excitation", delay=1e-4, system=pulseq.SYSTEM)
+        script.add(rf, *script.trapezoids([0, 0, 800], 1.2e-3))
+        script.go_to(-0.625 * SIZE * STEP, ky * STEP, 0)
+        script.read([SIZE * STEP, 0], 0)
+    assert "simultaneous multi-slice" in refusal(script, tmp_path)
+
+
+def test_spectroscopic_imaging_and_projections_are_refused(tmp_path):
+    script = Script()
+    for ky in LINES:
+        script.pulse()
+        script.go_to(0, ky * STEP, 0)
+        script.listen()
+    assert "spectroscopy" in refusal(script, tmp_path)
+    assert "no phase encoding" in refusal(gradient_echo([0] * 8), tmp_path)
+
+
+@pytest.mark.parametrize("delay", [0, 6e-6])
+def test_an_epi_that_is_read_in_one_piece(tmp_path, delay):
+    script, lobe = Script(delay=delay), np.interp(np.arange(64) + 0.5, [0, 8, 56, 64], [0, 1, 1, 0])
+    blip = np.interp(np.arange(64) + 0.5, [0, 4, 60, 64], [1, 0, 0, 1])
+    along = np.outer((-1) ** np.arange(SIZE), lobe * SIZE * STEP / lobe.sum() / 1e-5).ravel()
+    across = np.tile(blip * STEP / blip.sum() / 1e-5, SIZE)
+    across[:4] = across[-4:] = 0
+    script.pulse()
+    script.go_to(-SIZE * STEP / 2, -SIZE * STEP / 2, 0)
+    waves = [
+        pp.make_arbitrary_grad(axis, wave, first=0, last=0, delay=2e-5, system=pulseq.SYSTEM)
+        for axis, wave in (("x", along), ("y", across))
+    ]
+    script.add(pp.make_adc(64 * SIZE, dwell=1e-5, delay=2e-5, system=pulseq.SYSTEM), *waves, shows=0)
+    (image,), journal = reconstruct_file(script.save(tmp_path))
+    assert error(image) < 0.03
+    assert not journal.warnings
+
+
+def test_spokes_from_the_centre_with_half_pulses(tmp_path):
+    script = Script(delay=1e-5)
+    for angle in np.arange(104) * np.pi / 52:
+        for way in (1, -1):
+            rf = pp.make_block_pulse(0.2, duration=2e-4, delay=1e-4, use="excitation", system=pulseq.SYSTEM)
+            script.add(rf, *script.trapezoids([0, 0, way * 300], 4e-4))
+            script.go_to(0, 0, 0)
+            script.read(np.array([np.cos(angle), np.sin(angle)]) * SIZE * STEP / 2, 0, 2 * SIZE, ramps=True)
+    _, journal = images_of(script, tmp_path, bound=0.03)
+    assert float(journal.facts["gradient delays"].split()[0]) == pytest.approx(10 / 15, abs=0.1)
+
+
+def test_spokes_whose_signal_falls_to_a_tenth_are_not_doubted(tmp_path):
+    script = spokes(GOLDEN)
+    readouts = script.readouts()
+    for number, readout in enumerate(readouts):
+        readout.data[:] *= 0.1 + 0.9 * np.exp(-number / 3)
+    (image,), _ = reconstruct_file(script.save(tmp_path, readouts))
+    assert "SparsetronSuspect" not in image.attributes

@@ -3,12 +3,14 @@
 The chain therefore has one kind of input, and gives the same image whichever of Gadgetron's gadgets stand before it.
 """
 
+import re
 import struct
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
 import numpy as np
 
+from gadgets.mrd.header import Header
 from gadgets.mrd.messages import ACQUISITION_HEADER, Acquisition, AcquisitionHeader, Flag, Waveform
 from gadgets.mrd.wire_source import U64, WAVEFORM_HEADER, ProtocolError, Source, check_readout
 
@@ -16,6 +18,7 @@ _BUCKET_SIZES = struct.Struct("<13Q")
 _SAMPLING = struct.Struct("<38xH16x")  # Of the sampling description we need only the centre of the readout.
 _ENDINGS = Flag.LAST_IN_SLICE | Flag.LAST_IN_REPETITION | Flag.LAST_IN_MEASUREMENT
 _IMAGE = attrgetter("encoding_space_ref", "slice", "contrast", "phase", "repetition", "set", "average")
+_SPIN_ECHO_TRAIN = re.compile(r"(?i)(turbo|fast).?spin.?echo|(?<![a-z])(tse|fse|rare|haste)(?![a-z])")
 _MAX_BUFFERS = 1024
 
 
@@ -48,6 +51,18 @@ def read_recon_data(source: Source) -> Bundle:
         if source.present():
             reference += _read_buffer(source)
     return Bundle([*_merge(data, reference)])
+
+
+def buffering_warning(header: Header) -> str:
+    """What to say, if anything, of a scan that came in buckets or ReconData. Nothing shows what was dropped."""
+    space = header.encodings[0]
+    segmented = space.count("segment") > 1 and space.count("phase") == 1  # The segments of a cine are heartbeats.
+    if not (segmented or _SPIN_ECHO_TRAIN.search(header.value("sequenceParameters/sequence_type"))):
+        return ""
+    return (
+        "Gadgetron's buffering drops phase-correction lines, and this scan has echo trains that may need them. "
+        "If the image has ghosts, use a chain that hands Sparsetron the readouts, such as sparsetron_execute.xml."
+    )
 
 
 def _merge(data: list[Acquisition], reference: list[Acquisition]) -> list[Acquisition]:

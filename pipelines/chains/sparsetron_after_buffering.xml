@@ -2,6 +2,7 @@
 <!--
   Gadgetron's whitening and buffering in front of our solver.
   NoiseAdjustGadget passes the data on as they are if it finds no noise scan. Their samples tell us which happened.
+  The buffering drops phase-correction lines, so send EPI and TSE through sparsetron_execute.xml.
 -->
 <configuration>
   <version>2</version>

@@ -44,13 +44,14 @@ class Exchange:
     Attributes:
         peer: "gadgetron" or "client", which decides what may be sent.
         opened: A header has arrived, so this connection is a scan.
+        buffered: Readouts have come in buckets or ReconData.
         failure: The first reason why the scan ended early.
     """
 
     def __init__(self, connection: socket.socket, site: Site) -> None:
         self.site = site
         self.peer = "client"
-        self.opened = self.finished = False
+        self.opened = self.buffered = self.finished = False
         self.failure: ScanError | None = None
         self.spool: Spool | None = None
         self.readouts = self.images = 0
@@ -204,6 +205,7 @@ class Exchange:
                 self.readouts += 1
                 self.site.monitor.readout_received()
             case Bundle():
+                self.buffered = True
                 for part in message.messages:
                     self._accept(part, arrived)
                 return

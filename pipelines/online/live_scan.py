@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from gadgets.mrd import wire
+from gadgets.mrd.compound import buffering_warning
 from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag, Image, ImageHeader, Waveform
 from gadgets.mrd.wire_source import ProtocolError
 from gadgets.scan import Scan
@@ -100,6 +101,8 @@ class LiveScan:
 
     def _feed(self, opening: Opening, scan: Scan) -> Iterator[object]:
         arrival = opening.first
+        if self._exchange.buffered and (warning := buffering_warning(scan.header)):
+            self.journal.warn(warning)
         prepare = self._prepare if opening.pipeline.stages is None else None
         while not isinstance(message := arrival.message, wire.Close):
             if not isinstance(message, Acquisition):

@@ -31,6 +31,7 @@ from tests.support.online import (
     stored_pixels,
     talk,
 )
+from tests.support.scans import rss, run
 
 EXTERNAL = ElementTree.parse(chain_files()["sparsetron_execute"]).find("stream/external")
 CONFIG = wire.ConfigText(ElementTree.tostring(EXTERNAL.find("configuration"), encoding="unicode"))
@@ -199,5 +200,8 @@ def test_inside_a_real_gadgetron(tmp_path, chain, noise_scan):
         wire.read_message(file)  # Gadgetron repeats the header.
         pixels = decode(file.read()).pixels
     preset = load_pipeline("gadgetron" if chain == "sparsetron_generic_cartesian" else "default")
-    (expected,), _ = reconstruct_file(tmp_path / "in.mrd", preset)
-    assert relative_error(pixels.astype(float), expected.data[0].astype(float)) < 1e-3
+    expected = reconstruct_file(tmp_path / "in.mrd", preset)[0][0].data[0]
+    if chain == "sparsetron_whitening":
+        lines = run(scan.simulated.xml, scan.readouts, ["whiten"])[0]
+        expected = rss(np.stack([line.data for line in lines], axis=1)[None])[..., 32:96]
+    assert relative_error(pixels.astype(float), expected.astype(float)) < 1e-3

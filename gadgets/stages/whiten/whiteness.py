@@ -17,7 +17,7 @@ _FEWEST_VALUES = 64
 _DISAGREEMENT, _FLAT = 2.0, 1.25
 # The noise of whitened readouts over that of SNR units. Two Siemens scans had 0.82 to 0.86 with the receiver's filter
 # in their oversampled band, and 1.04 without.
-_LOWEST, _HIGHEST = 0.78, 1.25
+_LOWEST, _HIGHEST = 0.78, 1.15
 # The deviation of the weakest coil modes over that of the middle ones, below which the coils are correlated.
 _LEAST_EVEN = 0.7
 

@@ -12,7 +12,7 @@ from gadgets.mrd.messages import Flag
 from pipelines.online.request import chain_files
 from recon_core.metrics import relative_error
 from tests.support.online import CLOSE, DEFAULT, gadget_config, small_scan, talk
-from tests.support.scans import flagged
+from tests.support.scans import flagged, header, phantom, readouts
 
 OLD_STYLE = "sparsetron_generic_cartesian"
 
@@ -40,9 +40,9 @@ def config_of(name):
     return wire.ConfigText(ElementTree.tostring(root.find("stream/external/configuration"), encoding="unicode"))
 
 
-def bucket(readouts):
-    sizes = struct.pack("<13Q", len(readouts), *[0] * 12)
-    heads, samples = (one.head.to_bytes() for one in readouts), (one.data.tobytes() for one in readouts)
+def bucket(lines):
+    sizes = struct.pack("<13Q", len(lines), *[0] * 12)
+    heads, samples = (one.head.to_bytes() for one in lines), (one.data.tobytes() for one in lines)
     return b"".join([struct.pack("<H", 1050), sizes, *heads, *samples])
 
 
@@ -98,6 +98,22 @@ def test_chains_that_cannot_carry_epi_say_so(node, name):
     reply = talk(node.port, config_of(name), scan.header, *data, CLOSE)
     assert not reply.images
     assert "EPI" in reply.failures[0]
+
+
+@pytest.mark.parametrize(
+    "train",
+    [
+        {"segment": 8},
+        {"before": "<sequenceParameters><sequence_type>TurboSpinEcho</sequence_type></sequenceParameters>"},
+    ],
+)
+def test_echo_trains_behind_the_buffering_are_marked_as_lacking_their_phase_correction(node, train):
+    xml, lines = wire.HeaderText(header(**train).encode()), readouts(phantom())
+    (buffered,), (plain,) = (
+        talk(node.port, gadget_config(), xml, *data, CLOSE).images for data in ([bucket(lines)], lines)
+    )
+    assert "phase-correction" in buffered.meta["SparsetronWarnings"]
+    assert "SparsetronWarnings" not in plain.meta
 
 
 def test_bipolar_echoes_in_a_bucket_are_no_epi():

@@ -11,6 +11,7 @@ from gadgets.mrd.messages import Acquisition, Image
 from gadgets.scan import Gadget, Scan
 from gadgets.stages.align import align
 from gadgets.stages.audit import audit
+from gadgets.stages.average import combine_averages
 from gadgets.stages.buffer import buffer_slices
 from gadgets.stages.calibrate import calibrate
 from gadgets.stages.echo_trains import correct_echo_trains
@@ -39,6 +40,7 @@ STAGES: dict[str, Gadget] = {
     "calibrate": calibrate,
     "solve": solve,
     "partial_fourier": fill_partial_fourier,
+    "average": combine_averages,
     "resize": resize,
     "label": label,
 }

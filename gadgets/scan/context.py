@@ -44,6 +44,8 @@ class Scan:
         gathers_series: Set by the series gadget before it takes a message, unless the settings leave it idle.
         reads_phase_lines: Likewise set by the gadget that corrects echo trains.
         echo_trains: What that gadget found of each EPI image.
+        combines_averages: Likewise set by the gadget that combines solved averages.
+        averages_apart: The encoding spaces whose averages are sent its way.
     """
 
     header: Header
@@ -61,6 +63,8 @@ class Scan:
     gathers_series: bool = False
     reads_phase_lines: bool = False
     echo_trains: dict[Train, EchoTrain] = field(default_factory=dict)
+    combines_averages: bool = False
+    averages_apart: set[int] = field(default_factory=set)
 
     def may_join(self, head: AcquisitionHeader) -> bool:
         """Whether the frame with this readout is one of several, and may come to be solved with the others."""

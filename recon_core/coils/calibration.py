@@ -157,7 +157,9 @@ def calibrate(
         if noise is None and sampled.kspace.shape[-1] < 0.6 * shape[-1]:
             # The edge of a short reference is all signal, but its patches leave room for the noise to show.
             noise = espirit.noise_level(sampled.central_block[0]) or None
-        whitening = measure_noise(sampled, None) if noise is None else given_whitening(noise, sampled.kspace.shape[1])
+        whitening = measure_noise(sampled, noise)
+        if noise is not None:  # Signal can make the noise seem stronger in a reference, but never weaker.
+            whitening = min(given_whitening(noise, sampled.kspace.shape[1]), whitening, key=lambda one: one.level)
         return find_calibration(sampled, tuple(shape), whitening, options)
 
 

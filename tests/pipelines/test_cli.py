@@ -162,8 +162,8 @@ def test_info_describes_a_scan_without_naming_the_patient_or_obeying_its_text(ca
 
 
 def test_info_describes_a_scan_that_is_refused(capsys, shared_data):
-    outcome = run(capsys, "info", shared_data / "scanner" / "skyra-epi.h5")
-    assert (outcome.code, "Skyra" in outcome.out, "EPI" in outcome.err) == (1, True, True)
+    outcome = run(capsys, "info", shared_data / "field" / "siemens-steam.h5")
+    assert (outcome.code, "Siemens" in outcome.out, "spectroscopy" in outcome.err) == (1, True, True)
 
 
 def test_demo_beats_zero_filling_and_writes_a_picture(capsys):

@@ -32,18 +32,17 @@ RIGHT = {
     "reports/stale-encoded-fov.h5": (1e-4, "removed oversampling"),
     "reports/stored-ky-centric.h5": (1e-4, None),
     "reports/thin-volume.h5": (0.02, None),
+    "reports/tse-phase-lines-needed.h5": (1e-4, None),
 }
 REFUSED = {
     "field/pulseq-3echo-bipolar.h5": "take turns",
-    "field/pulseq-centric.h5": "no labels",
+    "field/pulseq-centric.h5": "no labels.*--sequence",
     "field/pulseq-epi-flat.h5": "both ways",
     "field/pulseq-epi-ramp.h5": "both ways",
     "field/pulseq-radial.h5": "spokes",
     "field/pulseq-tse.h5": "several centres",
     "field/pulseq-press.h5": "spectroscopy",
     "field/siemens-steam.h5": "spectroscopy",
-    "field/siemens-epi.h5": "EPI",
-    "field/epi-32ch.h5": "EPI",
     "reports/radial-3d-hemisphere.h5": "3D trajectory",
 }
 
@@ -66,7 +65,7 @@ def test_a_file_gives_its_reference(shared_data, name):
 @pytest.mark.parametrize("name", REFUSED)
 def test_a_file_is_refused_with_its_cause(shared_data, name):
     with pytest.raises(InputError, match=REFUSED[name]):
-        reconstruct_file(shared_data / name)
+        reconstruct_file(shared_data / name, sequence="none")
 
 
 def test_offsets_are_named_and_undone_by_their_setting(shared_data):
@@ -79,10 +78,6 @@ def test_a_simulated_epi_in_metres_has_its_true_voxels(shared_data):
     (image,), journal = reconstruct_file(shared_data / "field/koma-epi.mrd")
     assert image.head.field_of_view[0] / image.data.shape[-1] == pytest.approx(2.3, abs=0.03)
     assert mentions(journal.repairs, "metres") and not journal.warnings
-
-
-def test_the_ghost_of_an_epi_with_a_stored_trajectory_is_named(shared_data):
-    assert mentions(reconstruct_file(shared_data / "field/pulseq-epi-ramp-trajectory.h5")[1].warnings, "ghost")
 
 
 def test_no_file_ends_in_a_traceback(shared_data, tmp_path, capsys):
@@ -148,9 +143,5 @@ def test_the_spine_coils_are_at_the_back(shared_data):
     assert mentions(reconstruct_file(path, load_pipeline(overrides={"flip": "none"}))[1].warnings, "front and back")
 
 
-@pytest.mark.parametrize(
-    ("name", "words"),
-    [("reports/tse-phase-lines-needed.h5", "has ghosts"), ("field/volume-1ch.npy", "volume of one coil")],
-)
-def test_what_cannot_be_mended_is_named(shared_data, name, words):
-    assert mentions(reconstruct_file(shared_data / name)[1].warnings, words)
+def test_what_cannot_be_mended_is_named(shared_data):
+    assert mentions(reconstruct_file(shared_data / "field/volume-1ch.npy")[1].warnings, "volume of one coil")

@@ -13,8 +13,7 @@ from gadgets.scan import Scan
 from gadgets.scan.settings import Settings
 from pipelines.readers import open_input
 from pipelines.replay import reconstruct_file
-from recon_core import InputError
-from tests.support.scans import error, header, new_scan, padded, pixels, rss, run
+from tests.support.scans import error, padded, pixels, rss, run
 
 GENERATOR = "ismrmrd_generate_cartesian_shepp_logan"
 needs_generator = pytest.mark.skipif(not shutil.which(GENERATOR), reason="needs ismrmrd-tools")
@@ -74,13 +73,6 @@ def test_fully_sampled_scanner_files_are_the_plain_inverse_fft(shared_data, name
     size = image.shape[-1]
     truth = rss(np.stack([line.data for line in load(path)[1][:size]], axis=1)[None])
     assert error(image, truth[..., (samples - size) // 2 :][..., :size]) < 1e-5
-
-
-def test_real_epi_is_refused_with_or_without_its_header(shared_data):
-    found, lines = load(shared_data / "scanner" / "skyra-epi.h5")
-    for scan in (Scan(found), new_scan(header((100, 200), recon=(100, 100)))):
-        with pytest.raises(InputError, match="EPI"):
-            run(scan, lines)
 
 
 def generate(folder, options):

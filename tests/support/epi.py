@@ -1,4 +1,4 @@
-"""An EPI scanner in plain numpy. It shares no code with the chain: the gradient is integrated, and each sample summed."""
+"""An EPI scanner in plain numpy, apart from the chain: the gradient is integrated, and each sample summed."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -44,6 +44,8 @@ class Scanner:
     frequency: float = 0.0
     offset: float = 0.0
     fill: float = 1.0
+    coil_radius: float = 1.4
+    coil_falloff: float = 2.5
     body: np.ndarray | None = None
     random: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
@@ -80,16 +82,21 @@ class Scanner:
                 self.body, (self.grid / self.fill + 1) / 2 * np.reshape(self.body.shape, (2, 1, 1))
             )
         angles = (2 * np.pi * np.arange(self.coils) / self.coils + 0.3)[:, None, None]
-        away = x - 1.4 * np.cos(angles) + 1j * (y - 1.4 * np.sin(angles))
-        maps = 1 / away / np.abs(away) ** 0.5
+        away = x - self.coil_radius * np.cos(angles) + 1j * (y - self.coil_radius * np.sin(angles))
+        maps = away.conj() / np.hypot(np.abs(away), 1e-3) ** self.coil_falloff
         return body * np.exp(0.6j * x + 0.5j * y**2) * maps / np.linalg.norm(maps, axis=0)
+
+    @cached_property
+    def _waves(self):
+        return {}
 
     def _signal(self, images, line, places):
         """(coil, sample) at `places` (coil or 1, sample), in cycles per pixel."""
         pixels = self.grid[1, 0] * self.size / 2
         profile = np.exp(-2j * np.pi * (line - self.size // 2) / self.size * pixels) @ images
-        waves = np.exp(-2j * np.pi * places[..., None] * pixels)
-        return (waves @ profile[..., None])[..., 0] / (self.size * _FINER**2)
+        if (key := places.tobytes()) not in self._waves:
+            self._waves[key] = np.exp(-2j * np.pi * places[..., None] * pixels)
+        return (self._waves[key] @ profile[..., None])[..., 0] / (self.size * _FINER**2)
 
     def truth(self, gain=1.0):
         """The root sum of squares that a Cartesian scan without errors would give."""

@@ -13,7 +13,6 @@ from gadgets.scan import Scan, refusals
 from gadgets.scan.journal import Journal
 from gadgets.scan.readout_grid import ReadoutGrid, extent, readout_grid
 from gadgets.stages.align.asymmetric_echoes import recentred
-from gadgets.stages.align.echo_planar import without_epi
 from gadgets.stages.align.reversed_echoes import turned
 from recon_core import InputError
 from recon_core.operators.fourier import crop_readout
@@ -37,7 +36,7 @@ def align(messages: Iterable[object], scan: Scan) -> Iterator[object]:
             readout = _moved(readout, grids[index], scan)
         return _place(readout, grids[index], scan.journal)
 
-    for message in recentred(turned(without_epi(messages, scan), scan.journal), scan):
+    for message in recentred(turned(messages, scan.journal), scan):
         if not isinstance(message, Acquisition) or (purpose := purpose_of(message)) in (None, Purpose.NOISE):
             yield message
         elif purpose is Purpose.CALIBRATION and not grids:

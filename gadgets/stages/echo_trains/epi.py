@@ -1,17 +1,18 @@
 """Turns the lines of an EPI into plain Cartesian ones: evenly spaced, forward, and free of the ghost."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.fft
 
 from gadgets.dialects import dialect_of, siemens
-from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag
+from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.scan import Scan
 from gadgets.scan.echo_spacing import EchoTrain, train_of
 from gadgets.scan.messages import Finding, Suspicion
-from gadgets.stages.echo_trains import off_centre, phase_lines, search
-from gadgets.stages.echo_trains.errors import ODD_EVEN, SLOPE, Echoes
+from gadgets.stages.echo_trains import off_centre, phase_lines
+from gadgets.stages.echo_trains.errors import ODD_EVEN, SLOPE, Echoes, straight_errors
 from gadgets.stages.echo_trains.ghosts import Fit, Ghosts, Measured
 from gadgets.stages.echo_trains.planes import Plane, Planes
 from gadgets.stages.echo_trains.readout import Readouts, Sweep
@@ -20,6 +21,15 @@ from gadgets.stages.echo_trains.stored import StoredTrajectory
 from recon_core.operators.fourier import to_kspace
 
 _DELAY_TOLERANCE = 0.1  # Samples.
+_LEAST_B_VALUE = 50  # s/mm²
+_UNEVEN_REFERENCE = (
+    "The shots of the EPI reference scan disagree in phase, as after motion, so the coil maps may be poor. A "
+    "gradient-echo reference avoids that."
+)
+_WEIGHTED_VOLUME = (
+    "This is a diffusion-weighted 3D EPI. Each of its shots has a phase of its own, which cannot be found from one "
+    "partition. Use a reconstruction with 2D navigators."
+)
 
 
 class Epi:
@@ -28,6 +38,7 @@ class Epi:
     def __init__(self, index: int, scan: Scan, stored: StoredTrajectory | None) -> None:
         self.scan, self.journal, self.stored = scan, scan.journal, stored
         self.space = scan.header.encodings[index]
+        self.averages_apart = index in scan.averages_apart
         self.planes, self.readouts, self.ghosts = Planes(self.space), Readouts(self.space, scan), Ghosts()
         self.delays: dict[int, float] = {}  # By slice, in samples.
         self.delay = 0.0  # The latest of those.
@@ -56,10 +67,9 @@ class Epi:
             yield from self._corrected(plane)
 
     def _placed(self, readout: Acquisition) -> list[Acquisition]:
-        if self.stored:
-            lines = self.stored.placed(readout)
-        else:
-            lines = [Acquisition(readout.head, readout.data, None, readout.purpose)]
+        if self.averages_apart:
+            readout = replace(readout, head=readout.head._replace(phase=readout.head.average, average=0))
+        lines = self.stored.placed(readout) if self.stored else [replace(readout, trajectory=None)]
         self.flagged = self.flagged or any(line.head.flags & Flag.REVERSE for line in lines)
         return lines
 
@@ -83,10 +93,8 @@ class Epi:
                 profiles = self.readouts.profiles(lines, sweeps, self.delay, self.side)
 
         self._record(plane, fit, measured is not None)
-        if echoes.shot_count > 1 and (finding := judge_shots(fit, echoes, measured, self._is_weighted(head))):
+        if finding := self._finding(plane, fit, echoes, measured):
             yield Suspicion(head, finding)
-        elif self.space.count("kspace_encode_step_2") > 1 and self._is_weighted(head):
-            yield Suspicion(head, Finding(_WEIGHTED_VOLUME))
         yield from self._on_grid(lines, sweeps, profiles * remedy)
 
     def _echoes(self, plane: Plane) -> Echoes:
@@ -107,7 +115,7 @@ class Epi:
                 firsts.append(profiles[backwards.argmin()].astype(np.complex128))
         if not any(map(len, products)) or (line := phase_lines.straight_phase(np.concatenate(products))) is None:
             return None
-        errors = search.from_line(line, len(plane.shots))
+        errors = straight_errors(line, len(plane.shots))
         shots = [phase_lines.straight_phase(firsts[0].conj() * other) for other in firsts[1:]]
         found = [one for one in shots if one is not None]
         if of_shots := 0 < len(found) == len(plane.shots) - 1:
@@ -174,13 +182,12 @@ class Epi:
             stated = 0.0
         return stated if 0 < stated < 100 else described / 1000 or None
 
-    def _is_weighted(self, head: AcquisitionHeader) -> bool:
-        weighting = self.scan.header.weighting(head.set)
-        return weighting is not None and weighting.b_value > _LEAST_B_VALUE
-
-
-_LEAST_B_VALUE = 50  # s/mm²
-_WEIGHTED_VOLUME = (
-    "This is a diffusion-weighted 3D EPI. Each of its shots has a phase of its own, which cannot be found from one "
-    "partition. Use a reconstruction with 2D navigators."
-)
+    def _finding(self, plane: Plane, fit: Fit, echoes: Echoes, measured: Measured | None) -> Finding | None:
+        weighting = self.scan.header.weighting(plane.lines[0].head.set)
+        weighted = not plane.reference and weighting is not None and weighting.b_value > _LEAST_B_VALUE
+        if weighted and self.space.count("kspace_encode_step_2") > 1:
+            return Finding(_WEIGHTED_VOLUME)
+        finding = judge_shots(fit, echoes, measured, weighted) if echoes.shot_count > 1 else None
+        if finding and plane.reference:  # Coil maps can bear a ghost that an image cannot.
+            return Finding(_UNEVEN_REFERENCE, grave=False) if finding.grave else None
+        return finding

@@ -60,3 +60,8 @@ class Echoes:
         """The factors (line, coil, column) that undo the `delays` of the channels."""
         half = np.exp(0.5j * (delays[PHASE, :, None] + delays[SLOPE, :, None] * self.x)).astype(np.complex64)
         return np.stack([half, half.conj()])[self.reversed_.astype(int)]
+
+
+def straight_errors(line: np.ndarray, shot_count: int) -> np.ndarray:
+    """Those that consist of a phase and a slope of the reversed echoes."""
+    return np.concatenate([line, np.zeros(ODD_EVEN + 2 * shot_count - 4)])

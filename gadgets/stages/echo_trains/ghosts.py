@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gadgets.stages.echo_trains import search
-from gadgets.stages.echo_trains.errors import ODD_EVEN, PHASE, SLOPE, Echoes
+from gadgets.stages.echo_trains.errors import ODD_EVEN, PHASE, SLOPE, Echoes, straight_errors
 from gadgets.stages.echo_trains.lattice import Lattice, lattice_of
-from gadgets.stages.echo_trains.refinement import channel_delays, refined
+from gadgets.stages.echo_trains.placement import Evidence, outline, placed
+from gadgets.stages.echo_trains.refinement import approached, channel_delays, refined
 
 MOST_SHOTS = 16  # That are fitted to the samples.
 
@@ -31,7 +32,7 @@ class Fit:
     Attributes:
         added: What the samples added to the phase-correction lines' view of the reversed echoes.
         lattice: What it was fitted on, if the lines had any.
-        outline: See `search.outline`. Only a segmented image needs it.
+        outline, placed: See the module `placement`. Only a segmented image needs them.
     """
 
     errors: np.ndarray
@@ -39,6 +40,7 @@ class Fit:
     added: np.ndarray
     lattice: Lattice | None = None
     outline: np.ndarray | None = None
+    placed: bool = True
 
 
 class Ghosts:
@@ -62,10 +64,16 @@ class Ghosts:
         if echoes.shot_count > MOST_SHOTS or (lattice := lattice_with(channels)) is None:
             return Fit(start, channels, added)
         rows = echoes.on(lattice)
-        trusted = measured is not None and own is not None and (measured.of_shots or rows.shot_count == 1)
-        starts = [start] if trusted or (before and not lattice.clear) else _starts(lattice, rows, start)
+        starts = [start]
+        if lattice.clear or not before:
+            starts += _rivals(lattice, rows, start, measured, first=own is None, first_of_scan=before is None)
+        if not (measured or before):  # Nothing speaks for the first.
+            starts = [starts[np.argmin([lattice.disorder(rows.remedy(one)).mean() for one in starts])]]
         errors = refined(lattice, rows, starts[lattice.best([rows.remedy(one) for one in starts])])
-        errors = _placed(lattice, rows, errors, start, measured, before, own)
+        evidence = Evidence(
+            start, bool(measured or before), bool(measured and measured.of_shots), own.outline if own else None
+        )
+        errors, sure = placed(lattice, rows, errors, evidence)
         if not lattice.clear:
             return Fit(errors, channels, added, lattice)
 
@@ -76,54 +84,32 @@ class Ghosts:
             lattice = lattice_with(channels) or lattice
             errors = refined(lattice, echoes.on(lattice), errors)
         added = (errors - measured.errors)[:ODD_EVEN] if measured else added
-        outline = search.outline(lattice, echoes.on(lattice), errors) if rows.shot_count > 1 else None
-        self.known[key] = self.latest = Fit(errors, channels, added, None, outline)
-        return Fit(errors, channels, added, lattice)
+        sure = sure and (own is None or own.placed)
+        seen = outline(lattice, echoes.on(lattice), errors) if rows.shot_count > 1 else None
+        self.known[key] = self.latest = Fit(errors, channels, added, None, seen, sure)
+        return Fit(errors, channels, added, lattice, seen, sure)
 
 
 def _expected(measured: Measured | None, before: Fit | None, shot_count: int) -> np.ndarray:
-    errors = measured.errors.copy() if measured else search.from_line(np.zeros(2), shot_count)
+    errors = measured.errors.copy() if measured else straight_errors(np.zeros(2), shot_count)
     if before:
         errors[:ODD_EVEN] += before.added if measured else before.errors[:ODD_EVEN]
-        errors[PHASE] = before.errors[PHASE] + _wrapped(errors[PHASE] - before.errors[PHASE])
+        errors[PHASE] = np.unwrap([before.errors[PHASE], errors[PHASE]])[1]
     return errors
 
 
-def _starts(lattice: Lattice, rows: Echoes, expected: np.ndarray) -> list[np.ndarray]:
-    starts = [expected]
-    if np.ptp(rows.reversed_.astype(int)):
-        starts.append(expected.copy())
-        starts[1][[PHASE, SLOPE]] = search.odd_even(lattice, rows)
-    if rows.shot_count > 1:
-        starts += [search.with_shot_phases(lattice, rows, one) for one in starts]
-    return starts
-
-
-def _placed(
-    lattice: Lattice,
-    rows: Echoes,
-    errors: np.ndarray,
-    expected: np.ndarray,
-    measured: Measured | None,
-    before: Fit | None,
-    own: Fit | None,
-) -> np.ndarray:
-    """Of the errors that give the same image in different places, those that all other evidence favours."""
-    twins = search.shifted_twins(rows, errors)
-    if measured or before:
-        twins = [one for one in twins if search.phase_distance(one, expected)[0] <= np.pi / 2] or twins
-    if len(twins) > 1 and not (measured and measured.of_shots):
-        outlines = np.array([search.outline(lattice, rows, one) for one in twins])
-        if own and own.outline is not None and len(own.outline) == lattice.height:
-            twins = [twins[(outlines @ own.outline).argmax()]]
-        elif lattice.step == 1:  # An object is seldom cut by the edge of the field of view.
-            edges = outlines[:, [0, -1]].mean(axis=1)
-            twins = [one for one, edge in zip(twins, edges, strict=True) if edge <= 3 * edges.min() + 0.05]
-    chosen = min(twins, key=lambda one: np.linalg.norm(search.phase_distance(one, expected))).copy()
-    # Half of this phase goes to each direction, so a whole turn would change the sign of the image.
-    chosen[PHASE] = expected[PHASE] + _wrapped(chosen[PHASE] - expected[PHASE])
-    return chosen
-
-
-def _wrapped(angle: float) -> float:
-    return (angle + np.pi) % (2 * np.pi) - np.pi
+def _rivals(
+    lattice: Lattice, rows: Echoes, expected: np.ndarray, measured: Measured | None, *, first: bool, first_of_scan: bool
+) -> list[np.ndarray]:
+    """Further starts, as many as the lack of other knowledge calls for."""
+    lacks_shots = rows.shot_count > 1 and not (measured and measured.of_shots)
+    if measured and not (first or lacks_shots):
+        return []
+    rough = [expected]
+    if np.ptp(rows.reversed_.astype(int)) and (first_of_scan or (first and not measured)):
+        rough += [np.concatenate([line, expected[SLOPE + 1 :]]) for line in search.odd_even(lattice, rows)]
+        if first_of_scan and not measured:
+            rough.append(search.by_trial(lattice, rows, expected))
+    if lacks_shots:
+        rough += [search.with_shot_phases(lattice, rows, one) for one in rough]
+    return [approached(lattice, rows, one) for one in rough]

@@ -16,7 +16,7 @@ _MOST_COLUMNS, _MOST_COILS = 64, 8
 _PATCH_PIXELS = 24
 _CLEAR = 0.25
 _LEAST_GAIN = 0.02
-_FLOOR = 1e-4  # Of the mean energy. It stands in for the noise of data that have none.
+FLOOR = 1e-4  # Of the mean energy. It stands in for the noise of data that have none.
 
 
 @dataclass(frozen=True)
@@ -68,20 +68,20 @@ class Lattice:
             return 0
         first, *others = map(self.disorder, choices)
         gains = first - np.array(others)
-        doubts = np.maximum(3 * gains.std(axis=1) / np.sqrt(len(first)), _LEAST_GAIN)
+        doubts = np.maximum(2 * gains.std(axis=1) / np.sqrt(len(first)), _LEAST_GAIN)
         return int(np.argmax([0, *np.where(gains.mean(axis=1) > doubts, gains.mean(axis=1), 0)]))
 
 
-def covariances(patches: np.ndarray) -> np.ndarray:
+def covariances(patches: np.ndarray, floor: float = FLOOR) -> np.ndarray:
     """(patch, coil, coil)."""
     products = (patches @ patches.conj().swapaxes(-1, -2)).astype(np.complex128) / patches.shape[-1]
     energies = np.einsum("pcc->p", products).real[:, None, None]
-    return products + np.eye(patches.shape[-2]) * (_FLOOR + 1e-6 * energies)
+    return products + np.eye(patches.shape[-2]) * (floor + 1e-6 * energies)
 
 
-def whiteners(patches: np.ndarray) -> np.ndarray:
+def whiteners(patches: np.ndarray, floor: float = FLOOR) -> np.ndarray:
     """(patch, coil, coil). After these, the least energy is a step towards the least disorder."""
-    return np.linalg.inv(np.linalg.cholesky(covariances(patches))).astype(np.complex64)
+    return np.linalg.inv(np.linalg.cholesky(covariances(patches, floor))).astype(np.complex64)
 
 
 def lattice_of(profiles: np.ndarray, numbers: np.ndarray, groups: np.ndarray, period: int = 1) -> Lattice | None:

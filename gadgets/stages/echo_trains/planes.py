@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 
@@ -34,10 +35,11 @@ class Shot:
         step = head.kspace_encode_step_1 - last
         if not step or step * (last - first) < 0:
             return False
-        if len(self.lines) < 4:
-            return True
-        earlier, earliest = self.lines[-2].head.segment, self.lines[-4].head.segment
-        return earlier != earliest or head.segment == earlier
+        alike = (
+            line.head.segment for line in reversed(self.lines) if not (line.head.flags ^ head.flags) & Flag.REVERSE
+        )
+        segments = list(islice(alike, 2))
+        return len(segments) < 2 or segments[0] != segments[1] or segments[0] == head.segment
 
     @property
     def numbers(self) -> list[int]:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from gadgets.dialects.epi import declared_epi
+from gadgets.mrd.header import Limit
 from gadgets.mrd.messages import Acquisition, Flag, Purpose
 from gadgets.mrd.purposes import purpose_of
 from gadgets.scan import Scan
@@ -23,16 +24,18 @@ class Undecided:
         self.index, self.scan = index, scan
         self.held: list[Acquisition | PhaseLine] = []
         self.held_bytes = 0
-        self.train: list[Acquisition] = []  # The first imaging echoes.
+        self.train: list[Acquisition] = []  # The first echoes.
 
     def settled_by(self, message: Acquisition | PhaseLine) -> bool:
         """Holds it, and returns whether enough has come to decide."""
         readout = message.readout if isinstance(message, PhaseLine) else message
         self.held.append(message)
         self.held_bytes += readout.data.nbytes
-        if isinstance(message, PhaseLine) or purpose_of(readout) is Purpose.CALIBRATION:
-            return self.held_bytes > MOST_HELD_BYTES
         stored = has_trajectory(readout)
+        # Behind a reference scan there may be an EPI, if the header leaves room for one.
+        awaits_imaging = stored or self._declared() or self.scan.header.encodings[self.index].trajectory != "cartesian"
+        if isinstance(message, PhaseLine) or (awaits_imaging and purpose_of(readout) is Purpose.CALIBRATION):
+            return self.held_bytes > MOST_HELD_BYTES
         for echo in (echoes := echoes_of(readout) if stored else [readout]):
             if self.train and not self._follows(echo):
                 return True
@@ -50,9 +53,12 @@ class Undecided:
             is_epi = stored is not None
         if not is_epi or space.trajectory not in ("cartesian", "epi", "other"):
             return SpinEchoes(space, self.scan)
-        spaces = list(header.encodings)
-        spaces[self.index] = replace(stored.space if stored else space, trajectory="cartesian")
-        self.scan.header = replace(header, encodings=tuple(spaces))
+        space = replace(stored.space if stored else space, trajectory="cartesian")
+        if self.scan.combines_averages and space.count("average") > space.count("phase") == 1:
+            self.scan.averages_apart.add(self.index)
+            space = replace(space, limits={**space.limits, "phase": space.limits["average"], "average": Limit()})
+        spaces = (*header.encodings[: self.index], space, *header.encodings[self.index + 1 :])
+        self.scan.header = replace(header, encodings=spaces)
         return Epi(self.index, self.scan, stored)
 
     def _declared(self) -> bool:

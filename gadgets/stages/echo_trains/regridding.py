@@ -24,7 +24,7 @@ class Regridder:
 
 
 def regridder(places: np.ndarray, width: int) -> Regridder:
-    """For samples at `places`, in cycles per pixel, and a profile of `width` pixels. NaN marks a sample to leave out."""
+    """For samples at `places`, in cycles per pixel, and a profile of `width` pixels. NaN leaves a sample out."""
     with np.errstate(invalid="ignore"):
         step = float(np.nanmax(np.abs(np.diff(places))))
         used = np.abs(places) <= 0.5 + 2 * step

@@ -1,7 +1,9 @@
-"""Finds the errors of EPI lines from the samples alone, and picks among those that the samples cannot tell apart."""
+"""Finds the errors of EPI lines from the samples alone."""
+
+from itertools import product
 
 import numpy as np
-import scipy.fft
+from scipy.ndimage import uniform_filter1d
 
 from gadgets.stages.echo_trains.errors import ODD_EVEN, PHASE, SLOPE, Echoes
 from gadgets.stages.echo_trains.lattice import Lattice
@@ -11,23 +13,37 @@ _TRIED_PHASES = np.arange(8) * np.pi / 4
 _MOST_SWEEPS = 3
 
 
-def odd_even(lattice: Lattice, echoes: Echoes) -> np.ndarray:
-    """The phase, up to π, and the slope.
+def odd_even(lattice: Lattice, echoes: Echoes) -> list[np.ndarray]:
+    """Guesses at the phase, up to π, and the slope.
 
     In the product of the images of a shot's forward and reversed echoes, the object has that phase and its ghost the
-    opposite sign. So the square of the product has twice the phase everywhere. Edges are stressed, since they overlap
-    with the ghost less than whole objects do.
+    opposite sign. So the square of the product has twice the phase, wherever the two do not overlap. One guess stresses
+    the edges, which seldom overlap, and the other the pixels in which both images are alike.
     """
-    energies = np.linalg.norm(lattice.lines, axis=(1, 2), keepdims=True)
-    lines = lattice.lines / np.sqrt(energies + 1e-3 * energies.max())
-    doubled = np.zeros(len(echoes.x), complex)
+    sizes = np.linalg.norm(lattice.lines, axis=(1, 2), keepdims=True)
+    by_edges, by_likeness = np.zeros((2, len(echoes.x)), complex)
     for shot in range(echoes.shot_count):
-        forward, backward = (lattice.image(lines * (echoes.groups == 2 * shot + way)[:, None, None]) for way in (0, 1))
-        doubled += np.square((forward.conj() * backward).sum(axis=1)).sum(axis=0)
+        lines = lattice.lines * (echoes.groups == 2 * shot + np.arange(2)[:, None])[:, :, None, None]
+        forward, backward = lattice.image(lines / (sizes + 1e-2 * sizes.max()))
+        by_edges += np.square((forward.conj() * backward).sum(axis=1)).sum(axis=0)
+        forward, backward = images = lattice.image(lines)
+        energies = np.square(np.abs(images)).sum(axis=(0, 2))
+        products = 2 * (forward.conj() * backward).sum(axis=1)
+        likeness = uniform_filter1d(products, 3, 0, mode="wrap") / (
+            uniform_filter1d(energies, 3, 0, mode="wrap") + 0.01 * energies.mean() + 1e-30
+        )
+        by_likeness += (np.square(likeness) * np.abs(likeness) ** 6).sum(axis=0)
     slopes = np.pi * np.arange(-_MOST_SHIFT, _MOST_SHIFT, 1 / 64)
-    overlaps = np.exp(-2j * np.outer(slopes, echoes.x)) @ (doubled / np.sqrt(np.abs(doubled) + 1e-30))
-    best = np.abs(overlaps).argmax()
-    return np.array([np.angle(overlaps[best]) / 2, slopes[best]])
+    doubled = np.stack([by_edges / np.sqrt(np.abs(by_edges) + 1e-30), by_likeness])
+    overlaps = doubled @ np.exp(-2j * np.outer(echoes.x, slopes))
+    return [np.array([np.angle(one[best := np.abs(one).argmax()]) / 2, slopes[best]]) for one in overlaps]
+
+
+def by_trial(lattice: Lattice, echoes: Echoes, errors: np.ndarray) -> np.ndarray:
+    """`errors` with the best of all phases and slopes on a grid. It is slow, but also works in a much folded image."""
+    lines = product(_TRIED_PHASES[:4] - np.pi / 4, np.pi * np.arange(-_MOST_SHIFT, _MOST_SHIFT, 1 / 4))
+    trials = (np.concatenate([line, errors[SLOPE + 1 :]]) for line in lines)
+    return min(trials, key=lambda trial: lattice.disorder(echoes.remedy(trial)).mean())
 
 
 def with_shot_phases(lattice: Lattice, echoes: Echoes, errors: np.ndarray) -> np.ndarray:
@@ -48,39 +64,4 @@ def with_shot_phases(lattice: Lattice, echoes: Echoes, errors: np.ndarray) -> np
             errors[:] = min(trials, key=lambda trial: lattice.disorder(echoes.remedy(trial)).mean())
         if np.array_equal(phases, before):
             break
-    return errors
-
-
-def shifted_twins(echoes: Echoes, errors: np.ndarray) -> list[np.ndarray]:
-    """`errors`, and those that give the same image moved along y: a ghost can also be put in the object's place."""
-    rows, period, twins = np.arange(len(echoes.shots)), 2 * echoes.shot_count, [errors]
-    for shift in range(1, period):
-        ramp = np.exp(2j * np.pi * shift * rows / period)
-        means = np.zeros((echoes.shot_count, 2), complex)
-        np.add.at(means, (echoes.shots, echoes.reversed_.astype(int)), ramp)
-        turn = np.angle(np.vdot(means[:, 0], means[:, 1]))
-        shots = means @ np.exp([0.5j * turn, -0.5j * turn])
-        change = np.zeros_like(errors)
-        change[PHASE], change[ODD_EVEN + PHASE :: 2] = turn, np.angle(shots[1:] * shots[0].conj())
-        if abs(np.mean(ramp * echoes.remedy(change)[:, 0, 0])) > 0.999:
-            twins.append(errors + change)
-    return twins
-
-
-def outline(lattice: Lattice, echoes: Echoes, errors: np.ndarray) -> np.ndarray:
-    """The energy in each row of the image, with a mean of 1 and the middle of the field of view at n // 2."""
-    energies = np.square(np.abs(lattice.image(lattice.lines * echoes.remedy(errors)))).sum(axis=(1, 2))
-    return scipy.fft.fftshift(energies / energies.mean())
-
-
-def phase_distance(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Between two sets of errors, on the circle: for the reversed echoes, and then for each shot."""
-    difference = one - other
-    return np.abs(np.angle(np.exp(1j * np.array([difference[PHASE], *difference[ODD_EVEN + PHASE :: 2]]))))
-
-
-def from_line(line: np.ndarray, shot_count: int) -> np.ndarray:
-    """The errors that consist of a phase and slope of the reversed echoes."""
-    errors = np.zeros(ODD_EVEN + 2 * (shot_count - 1))
-    errors[[PHASE, SLOPE]] = line
     return errors

@@ -10,12 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from gadgets.dialects.epi import BothWays
 from gadgets.mrd.header import EncodingSpace
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.scan import Scan
 from gadgets.stages.echo_trains.lattice import lattice_of
 from gadgets.stages.echo_trains.phase_lines import positions, straight_phase
 from gadgets.stages.echo_trains.planes import MOST_HELD_BYTES, image_of
+from recon_core import InputError
 from recon_core.operators.fourier import to_image, to_kspace
 
 Train = tuple[int, int]  # (slice, contrast)
@@ -31,6 +33,7 @@ class SpinEchoes:
 
     def __init__(self, space: EncodingSpace, scan: Scan) -> None:
         self.space, self.journal = space, scan.journal
+        self.both_ways = BothWays()
         self.waiting: dict[Train, list[Acquisition]] = defaultdict(list)
         self.phases: dict[Train, dict[int, np.ndarray]] = {}  # Of trains whose echoes differ: phase and slope by echo.
         self.counts: Counter[Train] = Counter()
@@ -44,6 +47,11 @@ class SpinEchoes:
         yield from ()
 
     def add(self, line: Acquisition) -> Iterator[object]:
+        if (line.trajectory is None or self.space.trajectory == "cartesian") and self.both_ways.shown_by(line.head):
+            raise InputError(
+                "This is an EPI scan (the lines of one image are read in both directions), but neither its header nor "
+                "its first two lines show that. Set the header's trajectory to 'epi'."
+            )
         if not (self.waiting or self.phases or self.held):
             yield line
             return

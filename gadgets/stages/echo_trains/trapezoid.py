@@ -8,6 +8,7 @@ from gadgets.mrd.header import EncodingSpace
 from recon_core import InputError
 
 _NAMES = ("rampUpTime", "flatTopTime", "rampDownTime", "acqDelayTime", "dwellTime", "numSamples")
+_RESAMPLED = 0.75
 _ROUNDING = 2.0  # Converters write the times as whole numbers.
 
 
@@ -38,6 +39,12 @@ class Trapezoid:
 
     def places(self, count: int, sample_time: float) -> np.ndarray:
         """Of the `count` samples of a forward echo. Together they span the encoded matrix, as in Gadgetron."""
+        if count < _RESAMPLED * self.samples:
+            raise InputError(
+                f"The EPI readouts have {count} samples where the header describes {self.samples:g}, so they were "
+                "resampled and their ramps can no longer be undone. Send the raw readouts: in Gadgetron, put "
+                "Sparsetron before RemoveROOversamplingGadget and the EPI gadgets."
+            )
         sampling = self.dwell * (self.samples or count) or sample_time * count or self.duration - 2 * self.delay
         delay = self.delay or (self.duration - sampling) / 2
         if not (sampling > 0 and delay >= -_ROUNDING and delay + sampling <= self.duration + 2 * _ROUNDING):

@@ -11,7 +11,7 @@ from gadgets.mrd.wire_source import MAX_COILS
 from gadgets.scan import Scan, refusals
 from gadgets.scan.messages import PhaseLine
 from gadgets.stages.sort.prescan import Prescan
-from gadgets.stages.sort.unsupported import Places, check_space
+from gadgets.stages.sort.unsupported import Places, UncorrectedEpi, check_space
 from recon_core import InputError
 
 
@@ -23,6 +23,7 @@ def sort_readouts(messages: Iterable[object], scan: Scan) -> Iterator[object]:
     for repair in scan.header.repairs:
         scan.journal.repair(repair)
     prescan, places = Prescan(scan), Places()
+    epi = None if scan.reads_phase_lines else UncorrectedEpi(scan.header)
     checked: set[int] = set()
 
     def accept(readout: Acquisition) -> Acquisition:
@@ -33,6 +34,8 @@ def sort_readouts(messages: Iterable[object], scan: Scan) -> Iterator[object]:
             if readout.head.encoding_space_ref not in checked:
                 check_space(scan.header, space)
                 checked.add(readout.head.encoding_space_ref)
+            if epi:
+                epi.check(readout, space)
             places.check(readout.head, space)
         return readout
 
@@ -61,7 +64,7 @@ def _phase_line(readout: Acquisition, scan: Scan) -> Iterator[PhaseLine]:
     """A damaged one is only left out, since an image can do without it."""
     sound = readout.data.shape[1] > 1 and 0 < len(readout.data) <= MAX_COILS and np.isfinite(readout.data).all()
     if not scan.reads_phase_lines:
-        scan.journal.warn("The scan has phase-correction lines, which were not used: the chain lacks echo_trains.")
+        scan.journal.facts["phase-correction lines"] = "not used: the stages lack echo_trains"
     elif sound and readout.head.encoding_space_ref < len(scan.header.encodings):
         yield PhaseLine(readout)
 

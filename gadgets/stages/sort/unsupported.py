@@ -4,8 +4,9 @@ import math
 import re
 
 from gadgets.dialects import siemens
+from gadgets.dialects.epi import BothWays, declared_epi
 from gadgets.mrd.header import EncodingSpace, Header
-from gadgets.mrd.messages import AcquisitionHeader, Flag
+from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag
 from gadgets.scan.refusals import simultaneous_multi_slice, spectroscopy
 from recon_core import InputError
 
@@ -34,6 +35,27 @@ def check_space(header: Header, space: EncodingSpace) -> None:
         raise spectroscopy("the header's sequence_type says so")
     if (points := siemens.spectral_points(header)) > 1:
         raise spectroscopy(f"the header gives SpecVectorSize = {points:g}")
+
+
+class UncorrectedEpi:
+    """Refuses EPI, for a chain in which no stage would remove its ghost."""
+
+    def __init__(self, header: Header) -> None:
+        self.both_ways = BothWays()
+        self.declared = [declared_epi(header, index) for index in range(len(header.encodings))]
+
+    def check(self, readout: Acquisition, space: EncodingSpace) -> None:
+        on_grid = readout.trajectory is None or space.trajectory == "cartesian"
+        if element := self.declared[readout.head.encoding_space_ref]:
+            evidence = f"the header's {element} says so"
+        elif on_grid and self.both_ways.shown_by(readout.head):
+            evidence = "the lines of one image are read in both directions"
+        else:
+            return
+        raise InputError(
+            f"This is an EPI scan ({evidence}), and this list of stages cannot remove its ghost. Put echo_trains after "
+            "sort, or in front of Gadgetron's own EPI gadgets use whiten alone."
+        )
 
 
 class Places:

@@ -83,9 +83,8 @@ def test_fewer_coils_than_the_header_states():
 @pytest.mark.parametrize(
     ("xml", "words"),
     [
-        (header(trajectory="epi"), "EPI"),
-        (header(before=sequence("EPI")), "EPI"),
-        (header(before=sequence("ep2d_diff")), "EPI"),
+        (header(before=sequence("GRASE")), "GRASE"),
+        (header(trajectory="epi", before=parameter("MultiBandFactor", 3)), "multi-slice"),
         (header(extra="<multiband><multiband_factor>2</multiband_factor></multiband>"), "multi-slice"),
         (header(before=parameter("MultiBandFactor", 3)), "multi-slice"),
         (header(before=sequence("svs_se")), "spectroscopy"),
@@ -113,10 +112,19 @@ def test_ordinary_headers_are_not_refused(before):
     assert error(pixels(header(before=before), LINES), rss(KSPACE)) < 1e-5
 
 
-def test_epi_is_refused_whatever_the_header_claims():
+@pytest.mark.parametrize(
+    ("xml", "words"),
+    [
+        (header(trajectory="epi"), "trajectory says so"),
+        (header(before=sequence("ep2d_diff")), "sequence_type says so"),
+        (header(before=sequence("Flash")), "both directions"),
+    ],
+    ids=["trajectory", "sequence", "readouts"],
+)
+def test_a_list_of_stages_that_cannot_correct_epi_refuses_it(xml, words):
     train = [flagged(line, Flag.REVERSE * (y % 2)) for y, line in enumerate(LINES)]
-    with pytest.raises(InputError, match=r"EPI.*both directions"):
-        run(header(before=sequence("Flash")), train)
+    with pytest.raises(InputError, match=f"EPI.*{words}.*echo_trains"):
+        run(xml, train, ["sort", "whiten"])
 
 
 def test_a_scan_without_phase_encoding_is_spectroscopy():

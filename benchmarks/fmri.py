@@ -6,6 +6,7 @@ due, so a server that holds the sender up is charged for it.
 """
 
 import argparse
+import os
 import tempfile
 import time
 from collections.abc import Iterator
@@ -24,6 +25,7 @@ from tests.support.epi import Scanner, ghost
 SLICES, VOLUME_SECONDS, STEP = 36, 2.0, 2
 SCANNER = Scanner(size=96, coils=32, noise=0.01, channel_delays=0.1, coil_radius=1.05, coil_falloff=4)
 KINDS, PERIOD = 6, 3  # Of slices that differ, and of volumes with their own noise and delay.
+VIRTUAL_COILS = 16  # A real 32-channel head coil keeps 14, and the simulated one would keep 8.
 COMPARED = 20  # Volumes at either end.
 
 
@@ -109,6 +111,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if not 2 <= arguments.volumes <= 65535:
         parser.error("--volumes must be from 2 to 65535.")
+    os.environ["SPARSETRON_VIRTUAL_COILS"] = str(VIRTUAL_COILS)
     sender = Sender(arguments.volumes, not arguments.without_phase_lines)
     with tempfile.TemporaryDirectory() as folder:
         print_table(["fMRI", "Measured"], rows(sender, Path(folder)))

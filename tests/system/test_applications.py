@@ -17,7 +17,7 @@ import psutil
 import pytest
 
 from tests.support import openrecon
-from tests.support.online import LOOPBACK, PATIENCE, eventually, talk
+from tests.support.online import LOOPBACK, PATIENCE, eventually, serving, talk
 
 BUILT = os.environ.get("SPARSETRON_TEST_APPLICATIONS")
 # buildah and a chroot share the machine's network, so the server gets a free port on loopback.
@@ -87,13 +87,19 @@ def test_the_openrecon_zip_installs_and_reconstructs_a_scan(unpack, tmp_path):
         log = tmp_path / "log"
         with started(["buildah", "run", *variables, container, *config["Cmd"]], log, log) as (server, port):
             assert set(server.uids()) == {0}
-            for changes, method in (({}, "auto"), ({"method": "lasal", "virtualcoils": "3"}, "lasal")):
-                parameters = openrecon.card(description["parameters"], **changes)
-                session, truth = openrecon.scanner_session("openrecon", parameters)
-                reply = talk(port, session)
-                openrecon.check_injector_images(reply.images)
-                assert openrecon.misfit(reply.pixels, truth) < 0.05
-                assert reply.images[0].meta["SparsetronMethod"] == method
+            session, truth = openrecon.scanner_session("openrecon", openrecon.card(description["parameters"]))
+            reply = talk(port, session)
+            openrecon.check_injector_images(reply.images)
+            assert openrecon.misfit(reply.pixels, truth) < 0.05
+
+            changed = openrecon.card(description["parameters"], method="lasal", virtualcoils="3")
+            session, _ = openrecon.scanner_session("openrecon", changed)
+            with serving(tmp_path) as local:
+                expected = np.abs(talk(local.port, session).pixels)
+            # The image may have other releases of the libraries, and targets another CPU.
+            assert (
+                openrecon.misfit(talk(port, session).pixels, expected) < 1e-3 < openrecon.misfit(reply.pixels, expected)
+            )
     finally:
         output("buildah", "rm", container)
 

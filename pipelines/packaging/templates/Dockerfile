@@ -24,4 +24,4 @@ RUN /usr/bin/python3 -m venv /opt/sparsetron \
     && NUMBA_CPU_NAME=x86-64-v3 NUMBA_CPU_FEATURES='' python -m pipelines.online.warmup
 COPY preset.toml /etc/sparsetron/{{config}}.toml
 COPY start-sparsetron /usr/local/bin/
-RUN chmod 0755 /usr/local/bin/start-sparsetron && mkdir -p /tmp/share
+RUN chmod 0755 /usr/local/bin/start-sparsetron && mkdir -p /dev /proc /sys /tmp/share

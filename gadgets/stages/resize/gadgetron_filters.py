@@ -44,7 +44,7 @@ def _lattice(mask: np.ndarray, steps: tuple[int, int]) -> np.ndarray | None:
     fullest = max(cosets, key=lambda coset: np.count_nonzero(mask[coset]))
     lattice = np.zeros_like(mask)
     lattice[fullest] = mask[fullest]
-    lines = mask.any(axis=-1)
+    lines = np.asarray(mask.any(axis=-1))
     z, y = np.nonzero(lines & ~lattice.any(axis=-1))
     if len(z) and lines[z.min() : z.max() + 1, y.min() : y.max() + 1].mean() < _LEAST_FILLING:
         return None

@@ -89,13 +89,22 @@ def _recognise(witnesses: list[Acquisition], scan: Scan) -> None:
     """Without any noise to go by, readouts pass as they are. This settles whether their noise level is known."""
     if scan.known_noise is not None:
         return
-    if scan.settings.whitened is None and whiteness.look_white(witnesses):
+    if scan.settings.whitened is None and _likeness_counts(scan) and whiteness.look_white(witnesses):
         scan.noise_level = WHITE_LEVEL
         scan.journal.facts["noise"] = "whitened upstream"
     elif scan.header.noise_dependency and scan.noise is None:
         scan.journal.repair(
             "The noise scan that the header names was not found, so the noise level is estimated from the data."
         )
+
+
+def _likeness_counts(scan: Scan) -> bool:
+    """Raw noise can look white by chance. To a solve that only gives a noise level that is about right.
+
+    But fully sampled data would lose their noise floor, so they need some sign that a gadget may have whitened them.
+    """
+    accelerated = any(math.prod(space.acceleration) > 1 for space in scan.header.encodings)
+    return accelerated or scan.settings.peer == "gadgetron" or bool(scan.header.noise_dependency)
 
 
 def _mixed(readout: Acquisition, matrix: np.ndarray | None) -> Acquisition:

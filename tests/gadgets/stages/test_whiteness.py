@@ -15,6 +15,8 @@ from tests.support.scans import (
     new_scan,
     noise_readouts,
     phantom,
+    readouts,
+    rss,
     run,
     system,
 )
@@ -85,6 +87,12 @@ def test_dead_coils_and_padding_are_not_mistaken_for_quiet_ones(claim):
     assert not journal.warnings
 
 
+def test_a_likeness_alone_leaves_a_fully_sampled_image_the_root_sum_of_squares():
+    kspace, xml = add_noise(300 * phantom((48, 128), 8, noise=0), WHITE, 1), header((48, 128))
+    assert error(run(xml, readouts(kspace))[0][0].data[0], rss(kspace)) < 1e-5
+    assert verdict(readouts(kspace), xml, peer="gadgetron")[0]
+
+
 def test_signal_that_hides_the_noise_does_not_refute_a_claim():
     bright = accelerated(add_noise(1e6 * phantom((48, 128), 1, noise=0), 2 * np.eye(1), 1))[10:]
     assert verdict(bright, whitened=True)[0]
@@ -116,17 +124,17 @@ def real(path):
 
 @pytest.mark.parametrize("name", ["skyra-r3", "trio-r2"])
 def test_real_scans_behind_a_gadget_that_may_or_may_not_have_whitened_them(shared_data, name):
-    xml, readouts = real(shared_data / f"scanner/{name}.h5")
-    white = run(xml, readouts, ["whiten"])[0]
+    xml, acquired = real(shared_data / f"scanner/{name}.h5")
+    white = run(xml, acquired, ["whiten"])[0]
     for claim in (None, True):
         for first in (0, len(white) // 2):  # The scan may begin at the centre of k-space.
             known, journal = verdict(white[first:], xml, whitened=claim)
             assert known
             assert not journal.warnings
-    raw = [readout for readout in readouts if not readout.head.flags & Flag.NOISE]
+    raw = [readout for readout in acquired if not readout.head.flags & Flag.NOISE]
     assert np.array_equal(run(xml, raw, whitened=True)[0][0].data, run(xml, raw)[0][0].data)
 
 
 def test_raw_ge_data_are_not_white_although_their_noise_has_that_size(shared_data):
-    xml, readouts = real(shared_data / "field/ge-fse.h5")
-    assert not verdict(readouts, xml)[0]
+    xml, acquired = real(shared_data / "field/ge-fse.h5")
+    assert not verdict(acquired, xml, peer="gadgetron")[0]

@@ -59,6 +59,8 @@ def number_repeats(
             passes[own] = visit[own] // (visit[own[: last_new + 1]].max() + 1)
         elif (sweeps := _sweeps(readouts.middle[own])) is not None:
             passes[own] = sweeps
+        elif period := _period(place[own]):
+            passes[own] = np.arange(len(own)) // period
         elif len(own) > 1.5 * len(counts):
             warn(
                 "The sequence reads some lines of an image more often than others, and they were averaged. If they "
@@ -79,6 +81,12 @@ def number_repeats(
 
 def _extend(counters: dict[str, np.ndarray], name: str, numbers: np.ndarray) -> None:
     counters[name] = joint(counters[name], numbers)
+
+
+def _period(place: np.ndarray) -> int:
+    """The least number of readouts after which all come again in the same order, or 0."""
+    lengths = np.flatnonzero(place[: len(place) // 2 + 1] == place[0])[1:]
+    return next((int(n) for n in lengths if len(place) % n == 0 and np.array_equal(place[n:], place[:-n])), 0)
 
 
 def _sweeps(middles: np.ndarray) -> np.ndarray | None:

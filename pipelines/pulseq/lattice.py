@@ -8,6 +8,7 @@ from gadgets.mrd.header import MAX_MATRIX, Limit
 from pipelines.pulseq.arrays import commonest, firsts, ranks
 from pipelines.pulseq.geometry import SAME_PLACE
 
+_LEAST_STEP = 0.5  # 1/m.
 _OFF_GRID = 0.05  # Of a step.
 
 
@@ -41,7 +42,7 @@ def fit_lattice(places: np.ndarray, width: float) -> Lattice | None:
         return None
     if (skipped := round(step * width)) > 1 and abs(step * width / skipped - 1) < 0.01:
         step /= skipped
-    if width and step * width < 0.2:
+    if step < _LEAST_STEP or (parts > 1 and 0 < step * width < 0.2):
         return None
     return Lattice(float(step), float(start - step * np.floor(start / step + 0.25)))
 

@@ -17,7 +17,7 @@ from pipelines.pulseq.plan import Plan
 from pipelines.text import counted
 from recon_core import InputError
 
-_REMEDY = "Give the file that was run."
+_NO_IMAGE = Flag.NOISE | Flag.DUMMY | Flag.NAVIGATION
 _TICK = 0.0025  # Seconds, on a Siemens scanner, whose stamps count from midnight.
 _DAY = round(86400 / _TICK)
 _TIME_OF_DAY = 100_000  # A first stamp below this is taken for a simulator's.
@@ -29,40 +29,46 @@ class Matcher:
     def __init__(self, plan: Plan, header: Header, name: str, vouched: bool, journal: Journal) -> None:
         self.plan, self.name, self.vouched, self.journal = plan, name, vouched, journal
         dialect = dialect_of(header)
-        self.counts_in_lines = dialect.counts_readouts(header)
+        self.counts_in_lines = dialect.counts_readouts(header) and "LIN" not in plan.playback.labels
+        self.lines_counted_on = False
         self.has_clock = dialect is pulseq.DIALECT and plan.playback.timed
         self.next = self.lost = 0
         self.prescan = 0  # The length of the readouts that were taken for one.
-        self.noise: list[AcquisitionHeader] = []  # The last flagged noise readout, if it was the last readout.
-        self.previous: AcquisitionHeader | None = None
+        self.latest: AcquisitionHeader | None = None  # Of the last readout of any kind.
+        self.previous: AcquisitionHeader | None = None  # Of the last readout that the sequence has.
         self.pieces: list[Acquisition] = []
         self.began: tuple[int, int] | None = None  # The first pair's place in the plan, and its time stamp.
 
     def pairs(self, messages: Iterable[object]) -> Iterator[tuple[int | None, object]]:
         """Each message, with its place in the plan if it has one."""
         for message in messages:
-            if not isinstance(message, Acquisition) or self._is_foreign(message):
+            if not isinstance(message, Acquisition):
                 yield None, message
                 continue
-            if self._is_prescan(message):
+            if self._is_foreign(message):
+                yield None, message
+            elif self._is_prescan(message):
                 self.journal.readouts["coil prescan"] += 1
                 self.prescan = message.data.shape[1]
-                continue
-            if not self.pieces:
-                self._skip_to(message)
-            elif self._missing_before(message):
-                raise self._unlike(f"a piece of its readout {self.next + 1} is missing from the scan")
-            self.previous, self.noise = message.head, []
-            if readout := self._joined(message):
-                self._check_time(readout.head)
-                self.next += 1
+            elif readout := self._take(message):
                 yield self.next - 1, readout
+            self.latest = message.head
         self._check_count()
+
+    def _take(self, piece: Acquisition) -> Acquisition | None:
+        if not self.pieces:
+            self._skip_to(piece)
+        elif self._missing_before(piece.head):
+            raise self._unlike(f"a piece of its readout {self.next + 1} is missing from the scan")
+        self.previous = piece.head
+        if readout := self._joined(piece):
+            self._check_time(readout.head)
+            self.next += 1
+        return readout
 
     def _is_foreign(self, readout: Acquisition) -> bool:
         """Noise that is flagged needs no place. Nor does a readout that is flagged to be set aside and fits none."""
         if readout.head.flags & Flag.NOISE:
-            self.noise = [readout.head]
             return True
         if purpose_of(readout) or self.pieces:
             return False
@@ -79,50 +85,66 @@ class Matcher:
             return False
         return bool(self.prescan or wanted % length or head.kspace_encode_step_1 or head.kspace_encode_step_2)
 
-    def _missing_before(self, readout: Acquisition) -> int:
+    def _missing_before(self, head: AcquisitionHeader) -> int:
         """How many readouts the counters say were left out before this one."""
-        head, before = readout.head, next(iter(self.noise), self.previous)
-        if before is None:
-            return head.kspace_encode_step_1 * self.counts_in_lines
-        if self.counts_in_lines and self.previous and not self.noise:
-            step = (head.kspace_encode_step_1 - before.kspace_encode_step_1) % 2**16
-            if 0 < step < 2**15:
-                return step - 1
-        missing = max(head.scan_counter - before.scan_counter - 1, 0) if self.previous else 0
+        if self.previous is None or self.latest is None:
+            return self._missing_at_start(head)
+        missing = max(head.scan_counter - self.latest.scan_counter - 1, 0)
+        if self.counts_in_lines and self.latest is self.previous:
+            step = (head.kspace_encode_step_1 - self.previous.kspace_encode_step_1) % 2**16
+            missing = step - 1 if self.lines_counted_on and 1 < step < 2**15 else missing
+            self.counts_in_lines = step == 1 or step == missing + 1
+            self.lines_counted_on = True
         if self.next + missing >= len(self.plan):
             return 0
-        if missing and self.has_clock and self.began:
-            # The scanner's other packets may be counted too. Its clock tells whether time passed.
+        if missing and self.has_clock and self.began and not self.pieces:
+            # Other packets may be counted too. The scanner's clock tells, if the readouts are far enough apart.
             starts = self.plan.playback.start
-            planned = starts[[self.next, self.next + missing]] - starts[self.next - 1]
-            elapsed = (head.acquisition_time_stamp - before.acquisition_time_stamp) % _DAY * _TICK
-            return missing * int(np.abs(planned - elapsed).argmin())
+            without, with_gap = starts[[self.next, self.next + missing]] - starts[self.next - 1]
+            elapsed = (head.acquisition_time_stamp - self.previous.acquisition_time_stamp) % _DAY * _TICK
+            if elapsed < with_gap - 1.5 * _TICK and abs(elapsed - without) < 1.5 * _TICK:
+                return 0
         return missing
 
+    def _missing_at_start(self, head: AcquisitionHeader) -> int:
+        number = head.kspace_encode_step_1 * self.counts_in_lines
+        if not self.next < number < len(self.plan):
+            return 0
+        borne_out = head.scan_counter == number + 1 or (self.plan.flags[:number] & _NO_IMAGE).all()
+        return number - self.next if borne_out else 0
+
     def _skip_to(self, readout: Acquisition) -> None:
-        plan, missing = self.plan, self._missing_before(readout)
-        if self.noise and self._noise_was_planned(readout):
-            while self.next < len(plan) and plan.flags[self.next] & Flag.NOISE:
-                self.next += 1
+        plan = self.plan
+        if self._follows_planned_noise(readout.head):
+            self.next = self._after_noise()
+        missing = self._missing_before(readout.head)
         while self.next < len(plan):
             samples, is_noise = plan.samples(self.next), plan.flags[self.next] & Flag.NOISE
             length = _length(readout, samples)
-            if missing <= 0 and not (is_noise and length != samples and (samples % length or not self.previous)):
-                return
+            if missing <= 0:
+                if not is_noise or length == samples or (onward := self._after_noise()) == len(plan):
+                    return
+                if samples % length == 0 and length != plan.samples(onward):
+                    return  # A piece of the noise readout.
             missing -= samples // length if samples % length == 0 and not is_noise else 1
-            self.lost += not is_noise
+            self.lost += not plan.flags[self.next] & _NO_IMAGE
             self.next += 1
         raise self._unlike(f"it has {counted(len(plan), 'readout')}, and the scan has more")
 
-    def _noise_was_planned(self, readout: Acquisition) -> bool:
-        """Whether the flagged noise just before this readout is the sequence's own, and no separate noise scan."""
-        if self.next >= len(self.plan) or not self.plan.flags[self.next] & Flag.NOISE:
+    def _after_noise(self) -> int:
+        onward = self.next
+        while onward < len(self.plan) and self.plan.flags[onward] & Flag.NOISE:
+            onward += 1
+        return onward
+
+    def _follows_planned_noise(self, head: AcquisitionHeader) -> bool:
+        """Whether flagged noise came just before that is the sequence's own, and no separate noise scan."""
+        if not (self.latest and self.latest.flags & Flag.NOISE and self.next < len(self.plan)):
             return False
         if "NOISE" in self.plan.playback.labels or self.previous:
             return True
-        (noise,) = self.noise
-        in_turn = readout.head.scan_counter - noise.scan_counter in (0, 1)
-        return in_turn and noise.number_of_samples == self.plan.samples(self.next)
+        in_turn = head.scan_counter - self.latest.scan_counter in (0, 1)
+        return in_turn and self.latest.number_of_samples == self.plan.samples(self.next)
 
     def _joined(self, readout: Acquisition) -> Acquisition | None:
         """The whole readout, once its last piece is there."""
@@ -145,14 +167,14 @@ class Matcher:
         return replace(pieces[0], data=np.concatenate([piece.data for piece in pieces], axis=1))
 
     def _check_time(self, head: AcquisitionHeader) -> None:
-        if not self.has_clock or self.vouched:
+        if not self.has_clock:
             return
         if self.began is None:
             self.began = self.next, head.acquisition_time_stamp
             self.has_clock = head.acquisition_time_stamp > _TIME_OF_DAY
         planned = self.plan.playback.start[self.next] - self.plan.playback.start[self.began[0]]
         elapsed = (head.acquisition_time_stamp - self.began[1]) % _DAY * _TICK
-        if self.has_clock and elapsed and abs(elapsed - planned) > 0.05 + 0.05 * planned:
+        if self.has_clock and not self.vouched and elapsed and abs(elapsed - planned) > 0.05 + 0.05 * planned:
             self.has_clock = False
             self.journal.warn(
                 f"The sequence {self.name} reaches its readout {self.next + 1} after {planned:.3g} s, and the scan "
@@ -164,7 +186,7 @@ class Matcher:
             raise self._unlike(f"its readout 1 has {self.plan.samples(0)} samples, and the scan's has {self.prescan}")
         if self.lost:
             self.journal.warn(f"By its counters, the scan lacks {counted(self.lost, 'readout')} of the sequence.")
-        left = np.count_nonzero(self.plan.flags[self.next :] & (Flag.NOISE | Flag.DUMMY | Flag.NAVIGATION) == 0)
+        left = np.count_nonzero(self.plan.flags[self.next :] & _NO_IMAGE == 0)
         if not left or self.previous is None or self.next == self.plan.first_run:
             return
         counts = f"{counted(len(self.plan), 'readout')}, and the scan ends after {self.next}"
@@ -179,7 +201,9 @@ class Matcher:
                 f"The scan has the signature of {self.name}, but not its readouts: {evidence}. Convert the scan again, "
                 "with every readout as it was recorded."
             )
-        return InputError(f"The sequence {self.name} does not belong to this scan: {evidence}. {_REMEDY}")
+        return InputError(
+            f"The sequence {self.name} does not belong to this scan: {evidence}. Give the file that was run."
+        )
 
 
 def _length(readout: Acquisition, wanted: int) -> int:

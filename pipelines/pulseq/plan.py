@@ -89,7 +89,7 @@ def make_plan(file: SequenceFile, header: Header, warn: Callable[[str], None]) -
         counters[_LINE] = ranks_within(frame, in_order_of_appearance(scan.steps[:, 0])) % 2**16
         limits[_LINE] = Limit(0, int(counters[_LINE][scan.imaging].max()), 0)
         counters["center_sample"] = _sample_at_echo(scan, playback).round().astype(np.int64)
-    through, limits[_PARTITION] = (1, scan.widths.excited, scan.widths.excited), Limit()
+    through, limits[_PARTITION] = (1, scan.widths.thickness, scan.widths.thickness), Limit()
     if scan.partitions:
         depth, limits[_PARTITION] = lattice.extent(scan.steps[encoded, 1])
         through = depth, 1 / scan.partitions.step, scan.widths.wanted(2, 1 / scan.partitions.step)

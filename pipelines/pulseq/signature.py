@@ -56,7 +56,7 @@ def find_sequence(folder: Path, header: Header) -> Path | None:
     The header's text is only ever compared with the files' content, and never becomes part of a path.
     """
     named, anywhere = signatures_in(header)
-    if not anywhere:
+    if not anywhere or pulseq.from_sequence(header.encodings[0]):  # The sender has placed the readouts already.
         return None
     try:
         files = sorted(path for path in folder.iterdir() if path.suffix.lower() == ".seq")

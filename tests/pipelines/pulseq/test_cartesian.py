@@ -302,3 +302,21 @@ def test_a_volume_that_is_undersampled(tmp_path, shift):
             if (ky + shift * kz) % 2 == 0 or (abs(ky) < 8 and abs(kz) < 5):
                 script.line(ky, 0, kz)
     images_of(script, tmp_path, bound=0.1)
+
+
+@pytest.mark.parametrize("stated", [None, pulseq.THICKNESS])
+def test_a_volume_whose_depth_is_not_defined_or_is_that_of_one_partition(tmp_path, stated):
+    script = Script(depth=4, define=False)
+    if stated:
+        script.sequence.set_definition("FOV", [0.24, 0.24, stated])
+    for kz in range(-2, 2):
+        gradient_echo(script=script, kz=kz, selective=False)
+    (image,), _ = images_of(script, tmp_path)
+    assert image.head.field_of_view == pytest.approx((240, 240, 20))
+
+
+def test_frames_that_each_start_with_their_own_reference_lines(tmp_path):
+    script = Script()
+    for number in range(3):
+        gradient_echo([*range(-7, 7), *LINES[::2]], script, number)
+    images_of(script, tmp_path, "repetition", bound=0.04)

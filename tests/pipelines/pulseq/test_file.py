@@ -127,7 +127,7 @@ def test_memory_does_not_follow_the_number_of_samples(tmp_path):
 
 
 def test_a_folder_is_searched_by_signature(tmp_path):
-    signatures = [gradient_echo(range(4), flip=flip).write(tmp_path / f"{flip}.seq") for flip in (10, 20)]
+    signatures = [gradient_echo(range(-4, 4), flip=flip).write(tmp_path / f"{flip}.seq") for flip in (10, 20)]
     (tmp_path / "0.seq").mkdir()
     (tmp_path / "1.seq").write_bytes(b"\xff" * 99)
 
@@ -136,6 +136,8 @@ def test_a_folder_is_searched_by_signature(tmp_path):
 
     assert found(signatures[1]) == found(signatures[1], name="anything") == tmp_path / "20.seq"
     assert found() is found("10.seq") is found("../10") is found("f" * 32, last_line=63) is None
+    placed = Sequence(tmp_path / "20.seq", parse_header(pulseq.header(signatures[1]))).header
+    assert find_sequence(tmp_path, placed) is None
     with pytest.raises(InputError, match=f"signature is {'f' * 32}. No file"):
         found("f" * 32)
     (tmp_path / "20.seq").write_bytes((tmp_path / "10.seq").read_bytes())

@@ -218,3 +218,25 @@ def test_a_sequence_with_the_same_counts_that_the_samples_contradict(tmp_path, s
     except InputError:
         return
     assert journal.warnings
+
+
+@pytest.mark.parametrize("lines", [CENTRIC, [ky for ky in LINES if ky % 2 == 0 or abs(ky) < 8]])
+def test_true_line_numbers_under_a_header_without_limits_are_no_lost_readouts(tmp_path, lines):
+    script = gradient_echo(lines)
+    readouts = [
+        changed(one, kspace_encode_step_1=ky + SIZE // 2, acquisition_time_stamp=0)
+        for one, ky in zip(script.readouts(), lines, strict=True)
+    ]
+    images_of(script, tmp_path, bound=0.04, readouts=readouts)
+
+
+def test_blocks_that_are_labelled_for_the_first_run_alone(tmp_path):
+    once = Script()
+    once.label(ONCE=1)
+    gradient_echo([0] * 3, once, 99).label(ONCE=0)
+    twice = gradient_echo(script=gradient_echo(script=gradient_echo([0] * 3, shows=99)), shows=1)
+    limits = "<average><minimum>0</minimum><maximum>1</maximum><center>0</center></average>"
+    images, _ = reconstruct_file(
+        gradient_echo(script=once).save(tmp_path, twice.readouts(), pulseq.header(limits=limits))
+    )
+    assert [error(image, number) < 0.01 for number, image in enumerate(images)] == [True, True]

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from pipelines.commands.options import FormatOption, MethodOption, SetOption
+from pipelines.commands.options import FormatOption, MethodOption, SequenceOption, SetOption
 from pipelines.text import counted, printable
 from recon_core import InputError
 
@@ -34,6 +34,7 @@ def send(
     method: MethodOption = None,
     assignments: SetOption = None,
     format: FormatOption = None,
+    sequence: SequenceOption = None,
     pace: Annotated[bool, typer.Option("--pace", help="Send each readout when its time stamp is due.")] = False,
     tick: Annotated[float, typer.Option(metavar="MS", min=0, max=1000, help="The unit of the time stamps.")] = 2.5,
     timeout: Annotated[
@@ -42,9 +43,11 @@ def send(
 ) -> None:
     """Send a raw file to an MRD server and save its images. A noise scan gives none, and no output is written."""
     from gadgets.mrd.messages import Acquisition, Flag
+    from gadgets.scan.journal import Journal
     from pipelines.configuration import Pipeline, parse_assignments, stated_settings
     from pipelines.online.client import exchange_scan, opening, paced
-    from pipelines.readers import input_files, open_input
+    from pipelines.pulseq.offline import open_scan, sequence_files
+    from pipelines.readers import input_files
     from pipelines.writers import open_output
 
     config, preset = ("default", pipeline) if pipeline.lower().endswith(".toml") else (_config(pipeline), None)
@@ -62,9 +65,10 @@ def send(
     count = 0
     try:
         with ExitStack() as stack:
-            source = stack.enter_context(open_input(input))
+            source = stack.enter_context(open_scan(input, sequence, Journal()))
+            inputs = [*input_files(input), *sequence_files(input, sequence)]
             store = stack.enter_context(
-                open_output(output, source.header, format, anonymize=settings.anonymize, inputs=input_files(input))
+                open_output(output, source.header, format, anonymize=settings.anonymize, inputs=inputs)
             )
             data = noted(paced(source.messages(), tick / 1000) if pace else source.messages())
             messages = chain(opening(config, source.header.xml, parameters), data)

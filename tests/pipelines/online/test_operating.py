@@ -182,3 +182,12 @@ def test_a_scan_without_a_sequence_is_not_changed_by_the_folder(tmp_path, node):
     with serving(tmp_path, sequence_dir=tmp_path) as other:
         pixels = talk(other.port, DEFAULT, small_scan().body).pixels
     np.testing.assert_array_equal(pixels, talk(node.port, DEFAULT, small_scan().body).pixels)
+
+
+@pytest.mark.parametrize("name", ["pulseq-tse", "pulseq-epi-ramp", "pulseq-radial"])
+def test_send_uses_the_sequence_beside_a_scan_as_recon_does(tmp_path, shared_data, name):
+    raw = shared_data / "field" / f"{name}.h5"
+    assert run("recon", raw, "-o", tmp_path / "here.h5") == 0
+    with serving(tmp_path, sequence_dir=raw.parent) as node:  # Which must not place the readouts a second time.
+        assert run("send", raw, "-o", tmp_path / "there.h5", "--port", node.port) == 0
+    np.testing.assert_array_equal(stored_pixels(tmp_path / "there.h5"), stored_pixels(tmp_path / "here.h5"))

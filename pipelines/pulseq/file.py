@@ -23,6 +23,8 @@ from recon_core import InputError
 
 MAX_BLOCKS = 4_000_000
 MAX_EVENTS = 500_000
+MAX_EVENT_BYTES = 32 << 20
+MAX_STORED_SAMPLES = 1 << 24
 MAX_SHAPE_SAMPLES = 1 << 22
 MAX_DECODED_SAMPLES = 1 << 29  # Of all events together. It bounds time, since few are held at once.
 
@@ -101,10 +103,7 @@ def parse_sequence(content: bytes) -> SequenceFile:
     version = _version(sections)
     if not sections.get("BLOCKS", "").strip():
         raise damaged("it has no [BLOCKS]")
-    if (count := sections["BLOCKS"].strip().count("\n") + 1) > MAX_BLOCKS:
-        raise too_large(count, "blocks", MAX_BLOCKS)
-    if (count := sum(text.count("\n") for text in _event_texts(sections, extensions))) > MAX_EVENTS:
-        raise too_large(count, "events", MAX_EVENTS)
+    _check_sizes(sections, extensions)
     with _intact():
         definitions = {name: words for name, *words in _rows(sections.get("DEFINITIONS", ""))}
         if unknown := set(definitions.get("RequiredExtensions", ())) - _UNDERSTOOD:
@@ -150,9 +149,17 @@ def _sections(content: bytes) -> tuple[dict[str, str], dict[int, tuple[str, str]
     return sections, extensions
 
 
-def _event_texts(sections: dict[str, str], extensions: dict[int, tuple[str, str]]) -> list[str]:
-    own = [text for name, text in sections.items() if name not in ("BLOCKS", "SHAPES")]
-    return [*own, *(text for _, text in extensions.values())]
+def _check_sizes(sections: dict[str, str], extensions: dict[int, tuple[str, str]]) -> None:
+    events = [text for name, text in sections.items() if name not in ("BLOCKS", "SHAPES")]
+    events += [text for _, text in extensions.values()]
+    for count, what, limit in (
+        (sections["BLOCKS"].strip().count("\n") + 1, "blocks", MAX_BLOCKS),
+        (sum(text.count("\n") for text in events), "events", MAX_EVENTS),
+        (sum(map(len, events)), "bytes of events", MAX_EVENT_BYTES),
+        (sections.get("SHAPES", "").count("\n"), "lines of shapes", MAX_STORED_SAMPLES),
+    ):
+        if count > limit:
+            raise too_large(count, what, limit)
 
 
 def _rows(text: str) -> list[list[str]]:
@@ -176,12 +183,15 @@ def _chains(
     tables = {kind: {int(row[0]): row[1:] for row in _rows(text)} for kind, (_, text) in extensions.items()}
     following = {int(row[0]): [int(word) for word in row[1:]] for row in _rows(links)}
     chains: dict[int, list[tuple[str, list[str]]]] = {number: [] for number in used}
+    total = 0
     for link, chain in chains.items():
         while link:
             kind, row, link = following[link]
             chain.append((extensions[kind][0], tables[kind][row]))
             if len(chain) > _MOST_CHAINED:
                 raise damaged(f"a block has more than {_MOST_CHAINED} extensions")
+        if (total := total + len(chain)) > MAX_BLOCKS:
+            raise InputError(f"Its chains of extensions have more links than the limit of {MAX_BLOCKS}.")
     return chains
 
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from pipelines.pulseq.arrays import firsts, joint
-from pipelines.pulseq.file import EXTENSION, GRADIENTS, SequenceFile, damaged
+from pipelines.pulseq.file import EXTENSION, GRADIENTS, MAX_DECODED_SAMPLES, SequenceFile, damaged, too_large
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,10 @@ class Gradients:
     def __init__(self, file: SequenceFile) -> None:
         self._file = file
         self._waveform = lru_cache(maxsize=16)(self._decoded)
+        used = np.unique(file.blocks[:, GRADIENTS]).tolist()
+        waveforms = (self._waveform(number) for number in used)
+        self._totals, sizes = zip(*((one.totals(), len(one.times)) for one in waveforms), strict=True)
+        self._sizes = dict(zip(used, sizes, strict=True))
         self._rotations, self._rotation = _rotations(file)
         self.kind = joint(*file.blocks[:, GRADIENTS].T, self._rotation)
 
@@ -45,10 +49,18 @@ class Gradients:
         """The area and first moment (block, 3) of each block, and the time (block,) at which its gradients end."""
         examples = firsts(self.kind)
         numbers = self._file.blocks[examples, GRADIENTS]
-        used = np.unique(numbers)
-        totals = np.array([self._waveform(number).totals() for number in used.tolist()])[np.searchsorted(used, numbers)]
+        totals = np.array(self._totals)[np.searchsorted(list(self._sizes), numbers)]
         turned = self._rotations[self._rotation[examples]] @ totals[..., :2]
         return turned[self.kind, :, 0], turned[self.kind, :, 1], totals[..., 2].max(axis=1)[self.kind]
+
+    def check_work(self, blocks: np.ndarray) -> None:
+        """Before the gradients of each of these blocks are followed in turn."""
+        numbers, counts = np.unique(self._file.blocks[blocks, GRADIENTS], return_counts=True)
+        total = sum(
+            count * self._sizes[number] for number, count in zip(numbers.tolist(), counts.tolist(), strict=True)
+        )
+        if total > MAX_DECODED_SAMPLES:
+            raise too_large(total, "samples of gradients to follow", MAX_DECODED_SAMPLES)
 
     def area(self, block: int, times: np.ndarray) -> np.ndarray:
         """(time, 3), from the start of the block."""

@@ -120,6 +120,7 @@ def play(file: SequenceFile, megahertz: float) -> Playback:
         raise too_large(len(examples), "different readout gradients", MAX_CURVES)
     if (samples := windows[examples, 0].sum()) > MAX_DECODED_SAMPLES:
         raise too_large(samples, "samples in its different readouts", MAX_DECODED_SAMPLES)
+    gradients.check_work(blocks[examples])
     curves = Curves(gradients, blocks[examples], windows[examples, :3])
 
     to_centre, selection, steady = _during_pulses(gradients, pulses)
@@ -187,6 +188,7 @@ def _during_pulses(gradients: Gradients, pulses: Pulses) -> tuple[np.ndarray, np
     kind = joint(gradients.kind[pulses.block], pulses.centre, pulses.end)
     if kind.max() >= MAX_CURVES:
         raise too_large(kind.max() + 1, "different slice gradients", MAX_CURVES)
+    gradients.check_work(pulses.block[firsts(kind)])
     rows = []
     for index in firsts(kind).tolist():
         block, centre = pulses.block[index], pulses.centre[index]

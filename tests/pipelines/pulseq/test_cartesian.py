@@ -320,3 +320,12 @@ def test_frames_that_each_start_with_their_own_reference_lines(tmp_path):
     for number in range(3):
         gradient_echo([*range(-7, 7), *LINES[::2]], script, number)
     images_of(script, tmp_path, "repetition", bound=0.04)
+
+
+@pytest.mark.parametrize("lines", [UNDERSAMPLED, sorted(UNDERSAMPLED, key=lambda ky: abs(ky) < 8)])
+def test_reference_lines_that_the_image_needs_although_no_label_says_so(tmp_path, lines):
+    script = Script()
+    for ky in lines:
+        script.label(REF=int(abs(ky) < 8))
+        script.line(ky, 0)
+    images_of(script, tmp_path, bound=0.02)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from gadgets.mrd.header import parse_header
-from pipelines.pulseq import file, find_sequence
+from pipelines.pulseq import find_sequence
 from pipelines.pulseq.sequence import Sequence
 from pipelines.replay import reconstruct_file
 from recon_core import InputError
@@ -85,9 +85,16 @@ def test_a_file_that_cannot_be_used_gets_one_message(tmp_path, text, change, wor
         read(tmp_path, change(text))
 
 
-@pytest.mark.parametrize("limit", ["MAX_FILE_BYTES", "MAX_BLOCKS", "MAX_EVENTS", "MAX_DECODED_SAMPLES"])
+@pytest.mark.parametrize(
+    "limit",
+    [
+        *(f"file.MAX_{name}" for name in ("FILE_BYTES", "BLOCKS", "EVENTS", "EVENT_BYTES", "STORED_SAMPLES")),
+        *(f"{module}.MAX_DECODED_SAMPLES" for module in ("file", "gradients", "playback")),
+        *("playback.MAX_READOUTS", "playback.MAX_CURVES", "sorting.MAX_IMAGES"),
+    ],
+)
 def test_each_limit_on_a_files_size(tmp_path, text, monkeypatch, limit):
-    monkeypatch.setattr(file, limit, 10)
+    monkeypatch.setattr(f"pipelines.pulseq.{limit}", 0)
     with pytest.raises(InputError, match="limit"):
         read(tmp_path, text)
 

@@ -190,7 +190,7 @@ class Matcher:
         if not left or self.previous is None or self.next == self.plan.first_run:
             return
         counts = f"{counted(len(self.plan), 'readout')}, and the scan ends after {self.next}"
-        if self.previous.flags & Flag.LAST_IN_MEASUREMENT and not self.vouched:
+        if self.previous.flags & Flag.LAST_IN_MEASUREMENT:
             raise self._unlike(f"it has {counts}")
         doubt = "" if self.vouched else ", or this is not the file that was run"
         self.journal.warn(f"The sequence {self.name} has {counts}. The scan stopped early{doubt}.")

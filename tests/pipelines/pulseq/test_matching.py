@@ -240,3 +240,10 @@ def test_blocks_that_are_labelled_for_the_first_run_alone(tmp_path):
         gradient_echo(script=once).save(tmp_path, twice.readouts(), pulseq.header(limits=limits))
     )
     assert [error(image, number) < 0.01 for number, image in enumerate(images)] == [True, True]
+
+
+def test_the_right_signature_does_not_excuse_readouts_that_were_lost_without_a_trace(tmp_path):
+    script = gradient_echo()
+    xml, readouts = pulseq.header(script.write(tmp_path / "own.seq")), script.readouts()
+    with pytest.raises(InputError, match=r"has the signature of scan\.seq, but not its readouts"):
+        reconstruct_file(script.save(tmp_path, recounted(readouts[:2] + readouts[3:]), xml))

@@ -22,9 +22,11 @@ def echoes_of(readout: Acquisition) -> list[Acquisition]:
     """A readout that holds a whole train is cut into its echoes. Empty unless all of them are lines along kx."""
     if not has_trajectory(readout) or readout.trajectory is None or not np.isfinite(readout.trajectory).all():
         return []
-    if _is_line(_kept(readout)):
-        return [readout]
     places, head = _kept(readout), readout.head
+    if len(readout.trajectory) != readout.data.shape[1] or len(places) < _FEWEST_SAMPLES:
+        return []
+    if _is_line(places):
+        return [readout]
     count = np.count_nonzero(np.diff(places[:, 0] > (places[:, 0].min() + places[:, 0].max()) / 2))
     if count < 2 or len(places) % count or not all(map(_is_line, parts := np.split(places, count))):
         return []
@@ -107,7 +109,7 @@ def _off_grid(readout: Acquisition) -> InputError:
 
 def _kept(readout: Acquisition) -> np.ndarray:
     assert readout.trajectory is not None
-    return readout.trajectory[readout.head.discard_pre : len(readout.trajectory) - readout.head.discard_post, :2]
+    return readout.trajectory[readout.head.discard_pre : max(len(readout.trajectory) - readout.head.discard_post, 0), :2]
 
 
 def _is_line(places: np.ndarray) -> bool:

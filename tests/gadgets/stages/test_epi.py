@@ -1,5 +1,6 @@
 """EPI through the whole chain, against a scanner simulated in plain numpy."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -287,3 +288,52 @@ def test_damaged_and_dummy_phase_lines_are_left_out():
     wrong = Scanner(phase=2.5).image()[:3]
     junk = [changed(wrong[0], wrong[0].data * np.nan), *(flagged(line, Flag.DUMMY) for line in wrong * 3)]
     assert misfit(images(PLAIN.header(), junk + PLAIN.image())[0], PLAIN.truth()) < 0.01
+
+
+def test_simultaneous_slices_are_still_refused():
+    other = Scanner(fill=0.7)
+    references = PLAIN.reference() + other.reference(slice=1)
+    both = [changed(one, one.data + two.data) for one, two in zip(PLAIN.image(), other.image(), strict=True)]
+    with pytest.raises(InputError, match="multi-slice"):
+        run(PLAIN.header(mode="separate", slice=2), references + both)
+
+
+def test_a_reference_whose_shots_disagree_only_warns():
+    gains = [1, np.exp(1j * (Y + X * Y))]
+    first = [
+        PLAIN.shot(range(12 + at, 36, 2), late_gain=gains[at], flags=Flag.CALIBRATION, last=False) for at in (0, 1)
+    ]
+    _, journal = run(PLAIN.header(acceleration=2, mode="separate"), [*first[0], *first[1], *PLAIN.image(2)])
+    assert mentions(journal.warnings, "reference scan disagree")
+
+
+def damaged(lines, random):
+    kind, at = random.integers(9), random.integers(len(lines))
+    line = lines[at]
+    fields = {"kspace_encode_step_1": 60000, "discard_pre": 60, "discard_post": 200, "slice": 7, "center_sample": 0}
+    if kind < 3:
+        return [lines[:at], lines[at:], [lines[index] for index in random.permutation(len(lines))]][kind]
+    if kind == 3:
+        scale = random.choice([0, 1e-30, 1e15])
+        return [changed(one, one.data * scale) for one in lines]
+    replacements = [
+        changed(line, line.data[:, : random.integers(1, 90)]),
+        changed(line, line.data[:1]),
+        changed(line, **dict([list(fields.items())[random.integers(len(fields))]])),
+        changed(
+            line, flags=line.head.flags ^ random.choice([Flag.REVERSE, Flag.CALIBRATION, Flag.PHASE_CORRECTION]).item()
+        ),
+        changed(line, position=(np.nan, 1e30, 0.0), sample_time_us=np.inf),
+    ]
+    return [*lines[:at], replacements[kind - 4], *lines[at + 1 :]]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_damaged_scan_gives_finite_images_or_a_message(seed):
+    random, scanner = np.random.default_rng(seed), Scanner(size=32, coils=3, ramp=120 * (seed % 3 > 0))
+    stored, navigators = random.random(2) < (0.3, 0.6)
+    lines = scanner.segmented([1, 1j][: 1 + seed % 2], stored=stored, navigators=navigators)
+    for _ in range(1 + seed % 3):
+        lines = damaged(lines, random) or lines
+    with suppress(InputError):
+        assert all(np.isfinite(image.data).all() for image in run(scanner.header(), lines)[0])

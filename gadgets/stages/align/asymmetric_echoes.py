@@ -1,4 +1,4 @@
-"""Finds the centre of an asymmetric echo whose `center_sample` is unset, or is that of a symmetric one."""
+"""Finds the centre of an asymmetric echo whose `center_sample` is unset, stale, or that of a symmetric one."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -64,6 +64,8 @@ def _rivals(kind: Kind, scan: Scan) -> list[int]:
     if kind[0] >= len(scan.header.encodings):
         return []
     half, length, stated = scan.header.encodings[kind[0]].encoded.matrix[2] // 2, kind[2], _stated(kind)
+    if abs(2 * length - stated - half) <= _REACH and stated > 4 * _REACH + 2 and length < half:
+        return [stated // 2]  # Oversampling was removed, and the centre left as it was.
     if not half + 2 * _REACH < length < 2 * half or abs(stated - (length - half)) <= _REACH:
         return []
     return [centre for centre in (length - half, half) if abs(centre - stated) > 2 * _REACH]

@@ -63,5 +63,5 @@ def _measured(size: int, low: float, high: float) -> np.ndarray:
 def _whitened(lines: np.ndarray, silent: np.ndarray) -> np.ndarray:
     """`lines` (point, sample) with its quietest directions topped up from the `silent` ones (sample, direction)."""
     variances, directions = np.linalg.eigh(lines @ lines.conj().T)
-    count = min(silent.shape[1], int(np.count_nonzero(variances < 0.999)))
-    return lines + (directions[:, :count] * np.sqrt(1 - variances[:count])) @ silent[:, :count].conj().T
+    quiet = np.flatnonzero((variances > 0.01) & (variances < 0.999))[: silent.shape[1]]  # The rest has no samples.
+    return lines + (directions[:, quiet] * np.sqrt(1 - variances[quiet])) @ silent[:, : len(quiet)].conj().T

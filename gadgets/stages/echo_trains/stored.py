@@ -109,7 +109,9 @@ def _off_grid(readout: Acquisition) -> InputError:
 
 def _kept(readout: Acquisition) -> np.ndarray:
     assert readout.trajectory is not None
-    return readout.trajectory[readout.head.discard_pre : max(len(readout.trajectory) - readout.head.discard_post, 0), :2]
+    return readout.trajectory[
+        readout.head.discard_pre : max(len(readout.trajectory) - readout.head.discard_post, 0), :2
+    ]
 
 
 def _is_line(places: np.ndarray) -> bool:

@@ -117,3 +117,10 @@ def test_bipolar_echoes_may_lack_opposite_sides():
     backward = readouts(WIDE[..., 48:0:-1], center_sample=16, contrast=1, flags=Flag.REVERSE)
     images = pixels(header((32, 64), recon=(32, 32), contrast=2), forward + backward)
     assert error(images, rss(KSPACE)[[0, 0]]) < 0.06
+
+
+def test_a_centre_that_was_not_halved_with_the_readout_is_found():
+    kspace = phantom((32, 64))
+    lines = [changed(line, line.data[:, 12:], center_sample=40) for line in readouts(kspace)]
+    images, journal = run(header((32, 128), recon=(32, 64)), lines)
+    assert error(images[0].data[0], rss(kspace)) < 0.05 and mentions(journal.repairs, "echo at sample 20")

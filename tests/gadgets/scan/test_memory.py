@@ -49,10 +49,10 @@ def test_a_series_is_predicted_from_the_header_and_is_bounded_by_its_window():
     assert predicted(1000) == predicted(10000) > predicted(1000, temporal="off") + 24 * 4 * 8 * 256**2
 
 
-def test_a_scan_that_cannot_fit_is_refused_at_its_first_line():
+def test_a_scan_that_cannot_fit_is_refused_at_its_first_lines():
     scan = new_scan(header((224, 232, 256), contrast=2, average=8))
     scan.memory_limit = 1e9
-    source = iter([readout(phantom((4, 256), coils=8)[0, :, 0])] * 2)
+    source = iter([readout(phantom((4, 256), coils=8)[0, :, 0])] * 3)  # The second tells whether it is EPI.
     with pytest.raises(InputError, match=r"needs about [23]\.?\d* GB.*limit is 1 GB"):
         run(scan, source)
     assert next(source, None)

@@ -13,6 +13,10 @@ Batch = TypeVar("Batch", KSpace, Frame)
 _MOST_NAMED = 8
 
 
+class GraveFinding(InputError):
+    """The samples contradict what is said of them, and `force` is not set."""
+
+
 class Verdicts:
     def __init__(self, scan: Scan) -> None:
         self.scan, self.named = scan, 0
@@ -25,7 +29,7 @@ class Verdicts:
         texts: list[str] = list(dict.fromkeys(one.text for one in findings))
         grave = next((one.text for one in findings if one.grave), None)
         if grave and not faint and not self.scan.settings.force:
-            raise InputError(f"{name}: {grave} To see the image all the same, set force = true.")
+            raise GraveFinding(f"{name}: {grave} To see the image all the same, set force = true.")
         for text in texts:
             self.named += 1
             many = self.named > _MOST_NAMED

@@ -16,11 +16,11 @@ _SAME_HISTORY = 0.02
 _CENTRAL = 0.15  # Of the reach of the readouts.
 
 
-def contrasts(readouts: Readouts, place: np.ndarray, image: np.ndarray, shots: bool) -> np.ndarray:
+def contrasts(readouts: Readouts, place: np.ndarray, image: np.ndarray, train: np.ndarray, shots: bool) -> np.ndarray:
     """Echo times are contrasts if each has a k-space of its own. In a TSE or an EPI they share one.
 
-    `image` is equal for readouts whose other counters are. `shots` says that one excitation gives several gradient
-    echoes off the grid, which then need not follow the same path.
+    `image` is equal for readouts whose other counters are, and `train` for those of one excitation. `shots` says that
+    one excitation gives several gradient echoes off the grid, which then need not follow the same path.
     """
     echo = ranks(readouts.echo_time, _SAME_TIME)
     count, spot = echo.max() + 1, joint(image, place)
@@ -31,7 +31,9 @@ def contrasts(readouts: Readouts, place: np.ndarray, image: np.ndarray, shots: b
     if central and (own.max() + 1 == count or (shots and not np.ptp(np.bincount(echo)))):
         return echo
     times = np.bincount(spot[firsts(joint(spot, own))])
-    return own if np.mean(times == times.max()) > 0.9 else np.zeros_like(own)
+    # Trains that take the same lines in another order, as blip-up and blip-down do, must not be mixed line by line.
+    mixed = joint(train, own).max() > ranks(train).max() and joint(train, spot).max() + 1 == len(train)
+    return own if np.mean(times == times.max()) > 0.9 and not mixed else np.zeros_like(own)
 
 
 def number_repeats(
@@ -61,7 +63,7 @@ def number_repeats(
             passes[own] = sweeps
         elif period := _period(place[own]):
             passes[own] = np.arange(len(own)) // period
-        elif len(own) > 1.5 * len(counts):
+        elif len(own) > 1.5 * len(counts) or np.ptp(counts) > 1:
             warn(
                 "The sequence reads some lines of an image more often than others, and they were averaged. If they "
                 "are frames, label them with REP."

@@ -6,6 +6,7 @@ import numpy as np
 
 from gadgets.mrd.header import MAX_MATRIX, Space
 from gadgets.mrd.messages import Flag
+from gadgets.stages.echo_trains.ghosts import MOST_SHOTS
 from pipelines.pulseq import lattice
 from pipelines.pulseq.arrays import firsts, joint
 from pipelines.pulseq.geometry import SAME_PLACE
@@ -23,21 +24,18 @@ def kind_of(scan: Sorted, playback: Playback) -> str:
     readouts, curves = scan.readouts[scan.imaging], playback.curves
     curve = playback.curve[readouts.index]
     if scan.lines:
-        image = joint(*(values[scan.imaging] for values in scan.counters.values()))
-        backwards = readouts.last[:, 0] < readouts.first[:, 0]
+        even = _evenly_sampled(scan, playback, scan.lines.step)
         blip = np.abs(np.diff(readouts.middle[:, 1])).max(initial=0)
-        if joint(image, backwards).max() > image.max() and curves.bend[curve].max() <= blip:
-            echoes = joint(image, playback.source[readouts.index])
-            if joint(echoes, playback.echo[readouts.index]).max() > echoes.max():
-                raise InputError("It is a GRASE sequence, whose gradient and spin echoes Sparsetron cannot align.")
-            return "epi"
-        curve = playback.curve[scan.readouts.index[scan.imaging | scan.flagged(Flag.CALIBRATION)]]
-        step = curves.step[curve]
-        even = curves.unevenness[curve].max() < _STRAIGHT * step.min() and np.ptp(step) < 1e-3 * step.min()
-        crossing = -(readouts.first[:, 0] * readouts.last[:, 0]).max() > step.max() ** 2
-        if even and crossing and curves.bend[curve].max() < _STRAIGHT * scan.lines.step:
-            return "cartesian"
-        return "other"
+        if not runs_both_ways(scan) or curves.bend[curve].max() > blip:
+            return "cartesian" if even else "other"
+        image = joint(*(values[scan.imaging] for values in scan.counters.values()))
+        shot, echo = joint(image, playback.source[readouts.index]), playback.echo[readouts.index]
+        if joint(shot, echo).max() > shot.max():
+            raise InputError("It is a GRASE sequence, whose gradient and spin echoes Sparsetron cannot align.")
+        # A segmented gradient echo has too many shots for the EPI correction, and no phase between them.
+        plane = joint(image, scan.steps[scan.imaging, 1])
+        segmented = np.bincount(plane[firsts(joint(plane, shot))]).min() > MOST_SHOTS and not echo.any()
+        return "cartesian" if even and segmented and not scan.flagged(Flag.PHASE_CORRECTION).any() else "epi"
     moves = np.diff(curves.path(int(curve[0])) @ scan.axes[readouts.orientation[0], :2].T, axis=0)
     level = moves[np.abs(moves[:, 1]) < 1e-3 * np.abs(moves[:, 0]), 0]
     if len(level) > len(moves) / 2 and np.count_nonzero(np.diff(np.sign(level))) > 2:
@@ -46,6 +44,23 @@ def kind_of(scan: Sorted, playback: Playback) -> str:
     if np.linalg.norm(readouts.nearest[:, :2], axis=1).max() > 0.05 * reach + SAME_PLACE:
         return "other"
     return "radial" if curves.bend[curve].max() < 1e-3 * reach else "spiral"
+
+
+def runs_both_ways(scan: Sorted) -> bool:
+    """Whether the lines of one image do."""
+    readouts = scan.readouts[scan.imaging]
+    image = joint(*(values[scan.imaging] for values in scan.counters.values()))
+    return bool(joint(image, readouts.last[:, 0] < readouts.first[:, 0]).max() > image.max())
+
+
+def _evenly_sampled(scan: Sorted, playback: Playback, line_step: float) -> bool:
+    """Whether all lines are straight, cross kx = 0 and have the same even step."""
+    readouts, curves = scan.readouts[scan.imaging], playback.curves
+    curve = playback.curve[scan.readouts.index[scan.imaging | scan.flagged(Flag.CALIBRATION)]]
+    step = curves.step[curve]
+    even = curves.unevenness[curve].max() < _STRAIGHT * step.min() and np.ptp(step) < 1e-3 * step.min()
+    crossing = -(readouts.first[:, 0] * readouts.last[:, 0]).max() > step.max() ** 2
+    return bool(even and crossing and curves.bend[curve].max() < _STRAIGHT * line_step)
 
 
 def sample_at_echo(scan: Sorted, playback: Playback) -> np.ndarray:

@@ -12,6 +12,7 @@ from gadgets.mrd.messages import Acquisition
 from gadgets.mrd.purposes import purpose_of
 from gadgets.scan.journal import Journal
 from gadgets.scan.stored_trajectories import has_trajectory
+from gadgets.scan.verdicts import GraveFinding
 from pipelines.pulseq.signature import find_sequence
 from pipelines.readers import Source, open_input
 from recon_core import InputError
@@ -54,7 +55,7 @@ def open_scan(input: str | Path, sequence: str | Path | None, journal: Journal) 
         try:
             yield source
         except InputError as error:
-            if chosen and _blames_the_samples(error):
+            if chosen and isinstance(error, GraveFinding):
                 _read_beside(input, chosen)  # Counts that differ say more than the samples that they misplace.
                 note = "" if chosen.vouched else f"Check that {chosen.name} is the sequence that was run."
             if not note:
@@ -62,16 +63,13 @@ def open_scan(input: str | Path, sequence: str | Path | None, journal: Journal) 
             raise InputError(f"{error} {note}") from None
 
 
-def _blames_the_samples(error: InputError) -> bool:
-    return "force = true" in str(error)
-
-
 def _named(path: Path, header: Header) -> "Sequence":
     from pipelines.pulseq.sequence import Sequence
 
-    if path.is_dir() and not (path := find_sequence(folder := path, header)):  # type: ignore[assignment]
-        raise InputError(f"No sequence in {folder} has a signature that is in the scan's header. Name the .seq file.")
-    return Sequence(path, header)
+    found = find_sequence(path, header) if path.is_dir() else path
+    if found is None:
+        raise InputError(f"No sequence in {path} has a signature that is in the scan's header. Name the .seq file.")
+    return Sequence(found, header)
 
 
 def _unasked(input: str | Path, path: Path, header: Header, journal: Journal) -> tuple["Sequence | None", str]:
@@ -96,12 +94,13 @@ def _unasked(input: str | Path, path: Path, header: Header, journal: Journal) ->
 
 def _read_beside(input: str | Path, sequence: "Sequence") -> tuple[bool, bool]:
     """Whether the scan stores a trajectory, and whether it counts more than lines. It raises if the two do not fit."""
-    stored = numbered = False
     if str(input) == "-" or not Path(input).is_file():  # A pipe cannot be read twice.
-        return stored, numbered
+        return False, False
+    stored, readouts, images = False, 0, set()
     with open_input(input, lambda text: None) as source:
         for index, message in sequence.matcher(Journal()).pairs(source.messages()):
             if index is not None and isinstance(message, Acquisition) and purpose_of(message):
                 stored |= has_trajectory(message)
-                numbered |= any(getattr(message.head, name) for name in _COUNTERS)
-    return stored, numbered
+                readouts += 1
+                images.add(tuple(getattr(message.head, name) for name in _COUNTERS))
+    return stored, 1 < len(images) < readouts  # A number for each readout only counts them.

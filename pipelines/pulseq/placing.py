@@ -10,14 +10,16 @@ import scipy.fft
 from gadgets.dialects import siemens
 from gadgets.mrd.header import Header
 from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag, Vector
+from gadgets.scan.journal import Journal
 from pipelines.pulseq.plan import Plan
+from pipelines.pulseq.trains import whole_echoes
 
 Pair = tuple[int | None, object]
 
 _MOST_HELD_BYTES = 256 << 20
 
 
-def placed(pairs: Iterable[Pair], plan: Plan, header: Header) -> Iterator[object]:
+def placed(pairs: Iterable[Pair], plan: Plan, header: Header, journal: Journal) -> Iterator[object]:
     """`header` is the scan's own."""
     pairs, moved = iter(pairs), False
     if header.encodings[0].count("slice") > 1 and plan.space.count("slice") > 1:
@@ -28,8 +30,9 @@ def placed(pairs: Iterable[Pair], plan: Plan, header: Header) -> Iterator[object
 
     @lru_cache(maxsize=1024)
     def geometry(own: tuple[Vector, ...], orientation: int, offset: Vector) -> dict[str, Vector]:
-        directions = plan.axes[orientation] @ np.array(own[1:])
-        vectors = np.array([own[0] + way * np.array(offset) @ directions, *directions]) + 0.0
+        position, read, phase, through = own
+        directions = plan.axes[orientation] @ _directions(read, phase, through, journal)
+        vectors = np.array([position + way * np.array(offset) @ directions, *directions]) + 0.0
         return dict(zip(("position", "read_dir", "phase_dir", "slice_dir"), map(tuple, vectors.tolist()), strict=True))
 
     for index, message in pairs:
@@ -37,11 +40,18 @@ def placed(pairs: Iterable[Pair], plan: Plan, header: Header) -> Iterator[object
             yield message
             continue
         head, data, trajectory = message.head, _samples(message.data, plan, index), plan.trajectory(index)
+        if trajectory is not None and plan.whole_trains:
+            kept = whole_echoes(trajectory[:, 0])
+            data, trajectory = data[:, kept], trajectory[kept]
         changes: dict = {name: int(values[index]) for name, values in plan.counters.items()}
         if (orientation := int(plan.orientation[index])) >= 0:
             changes |= geometry(_vectors(head), orientation, tuple(plan.offset[index].tolist()))
+        flags = int(plan.flags[index])
+        if plan.mirrors and flags & Flag.REVERSE:
+            data, flags = data[:, ::-1], flags & ~Flag.REVERSE
+            changes["center_sample"] = data.shape[1] - 1 - changes["center_sample"]
         head = head._replace(
-            flags=int(plan.flags[index]) | head.flags & Flag.COMPRESSED,
+            flags=flags | head.flags & Flag.COMPRESSED,
             number_of_samples=data.shape[1],
             encoding_space_ref=0,
             trajectory_dimensions=0 if trajectory is None else 2,
@@ -54,6 +64,14 @@ def placed(pairs: Iterable[Pair], plan: Plan, header: Header) -> Iterator[object
 
 def _vectors(head: AcquisitionHeader) -> tuple[Vector, ...]:
     return head.position, head.read_dir, head.phase_dir, head.slice_dir
+
+
+def _directions(read: Vector, phase: Vector, through: Vector, journal: Journal) -> np.ndarray:
+    """Simulators may leave them out, and the slices need them to lie apart."""
+    if not any(read) and not any(phase):
+        journal.facts["orientation"] = "not given; taken as that of the sequence"
+        return np.eye(3)
+    return np.array([read, phase, through if any(through) else np.cross(read, phase)])
 
 
 def _emptied(held: list[Pair]) -> Iterator[Pair]:

@@ -32,6 +32,8 @@ class Plan:
         sign: 1, or -1 where the receiver did not follow a pulse of the opposite phase.
         centre: The (kx, ky) in 1/m that is 0 in the trajectories. None if the readouts need none.
         parameters: For the header's `sequenceParameters`.
+        whole_trains: Whether each readout holds all echoes of an EPI train.
+        mirrors: Whether backward lines are to be turned round, lest the chain take them for an EPI.
         first_run: If the scanner may have run the file several times, the readouts of one run.
     """
 
@@ -46,6 +48,8 @@ class Plan:
     sign: np.ndarray
     centre: np.ndarray | None
     parameters: dict[str, list[float]]
+    whole_trains: bool
+    mirrors: bool
     first_run: int | None = None
 
     def __len__(self) -> int:
@@ -71,6 +75,11 @@ def make_plan(file: SequenceFile, header: Header, warn: Callable[[str], None]) -
     encoded = scan.imaging | scan.flagged(Flag.CALIBRATION)
     image = joint(*(counters[name] for name in ("slice", "phase", "set", "repetition")), scan.imaging)
     limits, factors, mode = {}, [1, 1], _calibration_mode(scan)
+    if mirrors := kind == "cartesian" and grids.runs_both_ways(scan):
+        warn(
+            "The sequence reads the lines of one image in opposite directions, with no phase-correction lines. A delay "
+            "of the gradients is not corrected, and may leave ghosts or double edges."
+        )
     if scan.lines and kind != "other":
         read_axis = grids.even_lines if kind == "cartesian" else grids.epi_lines
         read, counters["center_sample"], shift = read_axis(scan, playback)
@@ -129,6 +138,8 @@ def make_plan(file: SequenceFile, header: Header, warn: Callable[[str], None]) -
         for_all(sign, 1),
         None if kind == "cartesian" else np.array([0, scan.lines.offset if scan.lines and kind == "epi" else 0]),
         _parameters(scan, playback, kind),
+        whole_trains=kind == "epi" and not scan.lines,
+        mirrors=mirrors,
     )
 
 

@@ -46,7 +46,7 @@ class Sequence:
         journal.facts["sequence file"] = f"{self.name}: {kind}, {readouts}; signature {self._signature}{match}"
         for text in self._warnings:
             journal.warn(text)
-        return placed(self.matcher(journal).pairs(messages), self.plan, self._own_header)
+        return placed(self.matcher(journal).pairs(messages), self.plan, self._own_header, journal)
 
     def matcher(self, journal: Journal) -> Matcher:
         return Matcher(self.plan, self._own_header, self.name, self.vouched, journal)

@@ -138,9 +138,10 @@ def _number(scan: Sorted, playback: Playback, warn: Callable[[str], None]) -> No
     has_reference = scan.flagged(Flag.CALIBRATION | Flag.CALIBRATION_AND_IMAGING).any()
     imaging = np.flatnonzero(scan.imaging)
     for own in (imaging[members] for members in groups(images[imaging])):
-        length = surplus.leading_reference(place[own], scan.steps[own]) if scan.lines and not has_reference else 0
-        flags[index[own[:length]]] = Flag.CALIBRATION
-        own = own[length:]
+        if scan.lines and not has_reference:
+            reference = surplus.reference_scan(place[own], scan.steps[own])
+            flags[index[own[reference]]] = Flag.CALIBRATION
+            own = own[~reference]
         flags[index[own[surplus.strays(readouts[own], place[own], scan.steps[own, 0])]]] = Flag.NAVIGATION
 
     for chosen in (scan.imaging, scan.flagged(Flag.CALIBRATION)):
@@ -150,7 +151,7 @@ def _number(scan: Sorted, playback: Playback, warn: Callable[[str], None]) -> No
         if not own_counters["contrast"].any():
             several = len(firsts(source[chosen])) < chosen.sum() and playback.echo[index[chosen]].max() <= 1
             shots = several and not scan.lines
-            own_counters["contrast"] = contrasts(readouts[chosen], place[chosen], images[chosen], shots)
+            own_counters["contrast"] = contrasts(readouts[chosen], place[chosen], images[chosen], source[chosen], shots)
         number_repeats(playback, readouts[chosen], place[chosen], own_counters, warn)
         counters.update({name: _filled(counters[name], chosen, values) for name, values in own_counters.items()})
     _follow_their_images(scan, source)

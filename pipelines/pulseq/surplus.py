@@ -34,8 +34,17 @@ def unencoded_echoes(train: np.ndarray, place: np.ndarray, steps: np.ndarray) ->
     return found
 
 
-def leading_reference(place: np.ndarray, steps: np.ndarray) -> int:
-    """How many of one image's readouts come first as a full block about the centre, which the rest reads again."""
+def reference_scan(place: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Which of one image's readouts are a reference scan. One that comes last must be needed, or it is an average."""
+    found = np.arange(len(place)) < _leading_block(place, steps)
+    if not found.any():
+        found = (np.arange(len(place)) < _leading_block(place[::-1], steps[::-1]))[::-1]
+        found &= not np.isin(place[found], place[~found]).all()
+    return found
+
+
+def _leading_block(place: np.ndarray, steps: np.ndarray) -> int:
+    """How many readouts come first as a full block about the centre, which the rest reads again."""
     counts = np.unique(place, return_counts=True)[1]
     if counts.min() == counts.max():
         return 0
@@ -43,14 +52,23 @@ def leading_reference(place: np.ndarray, steps: np.ndarray) -> int:
     is_new = np.zeros(len(place), bool)
     is_new[firsts(place)] = True
     filled = np.cumsum(is_new) == np.prod(high - low + 1, axis=1)
-    central = (low[:, 0] < 0) & (high[:, 0] > 0) & (high[:, 0] - low[:, 0] + 1 >= _FEWEST_REFERENCE_LINES)
+    lines = high[:, 0] - low[:, 0] + 1
+    central = (np.abs(low[:, 0] + high[:, 0]) <= lines / 3) & (lines >= _FEWEST_REFERENCE_LINES)
     smaller = high[:, 0] - low[:, 0] < 0.8 * (high[-1, 0] - low[-1, 0])
     candidates = np.flatnonzero(filled & central & smaller) + 1
     for length in candidates[::-1][:64].tolist():
         before, after = (np.unique(part, return_counts=True)[1] for part in (place[:length], place[length:]))
-        if not np.ptp(before) and not np.ptp(after) and np.isin(place[:length], place[length:]).sum() > 2 * before[0]:
+        again = np.isin(place[:length], place[length:]).sum() > 2 * before[0]
+        if again and not np.ptp(before) and not np.ptp(after) and _stands_alone(steps[length:, 0], steps[:length, 0]):
             return length
     return 0
+
+
+def _stands_alone(lines: np.ndarray, block: np.ndarray) -> bool:
+    """Whether an image's lines are about as close where the block lies as beyond it. Otherwise it needs the block."""
+    lines = np.unique(lines)
+    gaps, beyond = np.diff(lines), (lines[1:] < block.min()) | (lines[:-1] > block.max())
+    return not beyond.any() or gaps.max() <= 2 * gaps[beyond].max()
 
 
 def strays(readouts: Readouts, place: np.ndarray, line: np.ndarray) -> np.ndarray:

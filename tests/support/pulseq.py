@@ -9,7 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pypulseq as pp
 
+from gadgets.mrd.header import parse_header
 from gadgets.mrd.messages import Acquisition, AcquisitionHeader, Flag
+from gadgets.scan.journal import Journal
+from pipelines.pulseq import with_sequence
 from pipelines.replay import reconstruct_file
 from tests.support.files import stream_bytes
 
@@ -288,6 +291,13 @@ def spiral(script=None, arms=6, shows=0):
         script.add(pp.make_adc(500, dwell=4e-6, delay=2e-5, system=SYSTEM), *gradients, shows=shows)
         script.move(0, 0, 900)
     return script
+
+
+def placed(script, folder):
+    """The header and the readouts that the chain is given."""
+    script.write(folder / "scan.seq")
+    own, readouts = with_sequence(parse_header(header()), script.readouts(), folder / "scan.seq", Journal())
+    return own, list(readouts)
 
 
 def error(image, number=0, depth=1):

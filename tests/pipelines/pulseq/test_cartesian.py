@@ -1,14 +1,28 @@
 """Sequences whose readouts are lines of a grid, from the file to the image."""
 
+from dataclasses import replace
+
 import numpy as np
 import pypulseq as pp
 import pytest
 from scipy.spatial.transform import Rotation
 
+from gadgets.mrd.messages import Flag
 from pipelines.configuration import load_pipeline
 from pipelines.replay import reconstruct_file
 from tests.support import pulseq
-from tests.support.pulseq import LINES, POSITION, SIZE, STEP, Script, error, gradient_echo, images_of, spin_echo_train
+from tests.support.pulseq import (
+    LINES,
+    POSITION,
+    SIZE,
+    STEP,
+    Script,
+    error,
+    gradient_echo,
+    images_of,
+    placed,
+    spin_echo_train,
+)
 
 CENTRIC = sorted(LINES, key=abs)
 UNDERSAMPLED = [ky for ky in LINES if ky % 2 == 0 or abs(ky) < 8]
@@ -329,3 +343,36 @@ def test_reference_lines_that_the_image_needs_although_no_label_says_so(tmp_path
         script.label(REF=int(abs(ky) < 8))
         script.line(ky, 0)
     images_of(script, tmp_path, bound=0.02)
+
+
+def test_trains_that_take_the_same_lines_in_another_order_are_not_mixed(tmp_path):
+    script = Script()
+    for number, way in enumerate((1, -1)):
+        for first in range(8):
+            spin_echo_train(script, LINES[first::8][::way], [number] * 4)
+    images_of(script, tmp_path, "repetition")
+
+
+@pytest.mark.parametrize("lines", [LINES, sorted(LINES, key=abs)])
+def test_central_lines_that_are_read_again_at_the_end_cost_the_image_no_others(tmp_path, lines):
+    _, readouts = placed(gradient_echo([*lines, *range(-4, 4)]), tmp_path)
+    imaged = {readout.head.kspace_encode_step_1 for readout in readouts if not readout.head.flags & Flag.CALIBRATION}
+    assert imaged == set(range(SIZE))
+
+
+def test_a_reference_scan_that_comes_last_is_no_repetition(tmp_path):
+    images_of(gradient_echo([*LINES[::2], *range(-8, 8)]), tmp_path, bound=0.04)
+
+
+def test_keyhole_frames_are_not_averaged_in_silence(tmp_path):
+    _, journal = reconstruct_file(gradient_echo([*LINES, *range(-4, 4), *range(-4, 4)]).save(tmp_path))
+    assert "label them with REP" in journal.warnings[0]
+
+
+@pytest.mark.parametrize("lacking", [["slice_dir"], ["read_dir", "phase_dir", "slice_dir"]])
+def test_slices_lie_apart_although_the_scan_lacks_directions(tmp_path, lacking):
+    script = gradient_echo(script=gradient_echo(), shows=1, position=0.01)
+    zeros = dict.fromkeys(lacking, (0.0, 0.0, 0.0))
+    readouts = [replace(one, head=one.head._replace(**zeros)) for one in script.readouts()]
+    images, _ = images_of(script, tmp_path, "slice", readouts=readouts, xml=pulseq.header(vendor="A simulator"))
+    assert [image.head.position[2] for image in images] == pytest.approx([11, 21])

@@ -125,6 +125,12 @@ def test_a_scans_own_counters_outrank_those_guessed_from_a_sequence_beside_it(tm
     assert [image.head.repetition for image in reconstruct_file(raw, sequence=raw.with_suffix(".seq"))[0]] == [0, 1]
 
 
+def test_a_counter_that_only_counts_the_readouts_does_not_outrank_it(tmp_path):
+    script = gradient_echo(SHUFFLED)
+    readouts = [replace(one, head=one.head._replace(repetition=at)) for at, one in enumerate(script.readouts())]
+    pulseq.images_of(script, tmp_path, readouts=readouts, xml=pulseq.header(vendor="A simulator", last_line=63))
+
+
 def test_slices_that_the_scanner_placed_stay_where_they_are(tmp_path):
     script = pulseq.Script()
     for ky in LINES:

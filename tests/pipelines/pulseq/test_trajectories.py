@@ -1,15 +1,15 @@
 """Sequences whose readouts need a trajectory: EPI, spokes and spirals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pypulseq as pp
 import pytest
+from scipy.signal import resample
 from scipy.spatial.transform import Rotation
 
-from gadgets.mrd.header import parse_header
 from gadgets.mrd.messages import Flag
-from gadgets.scan.journal import Journal
 from pipelines.configuration import load_pipeline
-from pipelines.pulseq import with_sequence
 from pipelines.replay import reconstruct_file
 from recon_core import InputError
 from tests.support import pulseq
@@ -23,18 +23,13 @@ from tests.support.pulseq import (
     error,
     gradient_echo,
     images_of,
+    placed,
     spiral,
     spokes,
 )
 
 EVEN = np.arange(52) * np.pi / 52
 GOLDEN = np.arange(55) * np.pi * (5**0.5 - 1) / 2
-
-
-def placed(script, folder):
-    script.write(folder / "scan.seq")
-    header, readouts = with_sequence(parse_header(pulseq.header()), script.readouts(), folder / "scan.seq", Journal())
-    return header, list(readouts)
 
 
 @pytest.mark.parametrize("ramps", [False, True])
@@ -71,6 +66,20 @@ def test_a_segmented_epi(tmp_path, navigators):
     assert [readout.head.segment for readout in placed(script, tmp_path)[1]] == [0] * (16 + navigators) + [1] * (
         16 + navigators
     )
+
+
+def test_a_segmented_gradient_echo_has_too_many_shots_for_an_epi(tmp_path):
+    script = Script()
+    for first in range(-17, 0):
+        echo_planar(script, [first, first + 17], 0)
+    (image,), journal = reconstruct_file(script.save(tmp_path))
+    assert image.data.shape == (1, 1, 34, SIZE)
+    assert error(replace(image, data=resample(image.data, SIZE, axis=2))) < 0.02
+    assert ["opposite directions" in text for text in journal.warnings] == [True]
+
+
+def test_blip_up_and_blip_down_are_not_mixed(tmp_path):
+    images_of(echo_planar(echo_planar(Script(), LINES, 0), LINES[::-1], 1), tmp_path, "repetition")
 
 
 def test_an_epi_that_starts_at_the_centre_keeps_its_first_line(tmp_path):
@@ -216,8 +225,8 @@ def test_spectroscopic_imaging_and_projections_are_refused(tmp_path):
     assert "no phase encoding" in refusal(gradient_echo([0] * 8), tmp_path)
 
 
-@pytest.mark.parametrize("delay", [0, 6e-6])
-def test_an_epi_that_is_read_in_one_piece(tmp_path, delay):
+@pytest.mark.parametrize(("delay", "samples", "dwell"), [(0, 2048, 1e-5), (6e-6, 2048, 1e-5), (6e-6, 2400, 8.5e-6)])
+def test_an_epi_that_is_read_in_one_piece(tmp_path, delay, samples, dwell):
     script, lobe = Script(delay=delay), np.interp(np.arange(64) + 0.5, [0, 8, 56, 64], [0, 1, 1, 0])
     blip = np.interp(np.arange(64) + 0.5, [0, 4, 60, 64], [1, 0, 0, 1])
     along = np.outer((-1) ** np.arange(SIZE), lobe * SIZE * STEP / lobe.sum() / 1e-5).ravel()
@@ -229,7 +238,7 @@ def test_an_epi_that_is_read_in_one_piece(tmp_path, delay):
         pp.make_arbitrary_grad(axis, wave, first=0, last=0, delay=2e-5, system=pulseq.SYSTEM)
         for axis, wave in (("x", along), ("y", across))
     ]
-    script.add(pp.make_adc(64 * SIZE, dwell=1e-5, delay=2e-5, system=pulseq.SYSTEM), *waves, shows=0)
+    script.add(pp.make_adc(samples, dwell=dwell, delay=2e-5, system=pulseq.SYSTEM), *waves, shows=0)
     (image,), journal = reconstruct_file(script.save(tmp_path))
     assert error(image) < 0.03
     assert not journal.warnings

@@ -68,7 +68,7 @@ def _stands_alone(lines: np.ndarray, block: np.ndarray) -> bool:
     """Whether an image's lines are about as close where the block lies as beyond it. Otherwise it needs the block."""
     lines = np.unique(lines)
     gaps, beyond = np.diff(lines), (lines[1:] < block.min()) | (lines[:-1] > block.max())
-    return not beyond.any() or gaps.max() <= 2 * gaps[beyond].max()
+    return not beyond.any() or gaps.max() < 2 * gaps[beyond].max()
 
 
 def strays(readouts: Readouts, place: np.ndarray, line: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ The model shares nothing with the code under test: it steps through the events a
 a time, is told the use of each pulse, and sums the signal of a small object pixel by pixel.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pypulseq as pp
@@ -21,6 +21,10 @@ STEP = 1 / WIDTH
 SYSTEM = pp.Opts(max_grad=500, grad_unit="mT/m", max_slew=50000, slew_unit="T/m/s")
 AXES = np.eye(3)
 LINES = range(-SIZE // 2, SIZE // 2)
+SHUFFLED = np.random.default_rng(0).permutation(LINES)
+CENTRIC = sorted(LINES, key=abs)
+EVEN = np.arange(52) * np.pi / 52
+GOLDEN = np.arange(55) * np.pi * (5**0.5 - 1) / 2
 POSITION = (3.0, -7.0, 11.0)
 
 HEADER = """<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
@@ -298,6 +302,14 @@ def placed(script, folder):
     script.write(folder / "scan.seq")
     own, readouts = with_sequence(parse_header(header()), script.readouts(), folder / "scan.seq", Journal())
     return own, list(readouts)
+
+
+def resemblance(one, other):
+    return np.corrcoef(np.ravel(one), np.ravel(other))[0, 1]
+
+
+def changed(readout, **fields):
+    return replace(readout, head=readout.head._replace(**fields))
 
 
 def error(image, number=0, depth=1):

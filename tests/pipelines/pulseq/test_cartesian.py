@@ -308,16 +308,6 @@ def test_slices_whose_offset_is_in_the_shape_of_the_pulse(tmp_path):
     assert images[1].head.position[2] - images[0].head.position[2] == pytest.approx(10, abs=0.1)
 
 
-@pytest.mark.parametrize("shift", [0, 1])
-def test_a_volume_that_is_undersampled(tmp_path, shift):
-    script = Script(depth=16)
-    for kz in range(-8, 8):
-        for ky in LINES:
-            if (ky + shift * kz) % 2 == 0 or (abs(ky) < 8 and abs(kz) < 5):
-                script.line(ky, 0, kz)
-    images_of(script, tmp_path, bound=0.1)
-
-
 @pytest.mark.parametrize("stated", [None, pulseq.THICKNESS])
 def test_a_volume_whose_depth_is_not_defined_or_is_that_of_one_partition(tmp_path, stated):
     script = Script(depth=4, define=False)

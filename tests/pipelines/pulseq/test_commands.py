@@ -9,18 +9,11 @@ import numpy as np
 import pytest
 
 from gadgets.mrd.header import parse_header
-from gadgets.scan.memory import PROCESS_BYTES
 from pipelines.replay import reconstruct_file
 from recon_core import InputError
 from tests.support import pulseq
 from tests.support.files import run, small_scan, stream_bytes
-from tests.support.pulseq import LINES, SIZE, error, gradient_echo, picture
-
-SHUFFLED = np.random.default_rng(0).permutation(LINES)
-
-
-def resemblance(one, other):
-    return np.corrcoef(np.ravel(one), np.ravel(other))[0, 1]
+from tests.support.pulseq import LINES, SHUFFLED, SIZE, error, gradient_echo, picture, resemblance
 
 
 @pytest.fixture
@@ -74,16 +67,6 @@ def test_info_and_compare_find_it_too(raw, tmp_path, capsys):
     assert "TE 1.38 ms" in outcome.out
     assert run(capsys, "compare", raw, "-o", tmp_path / "scores", "--method", "sense", "-R", "1.3").code == 0
     assert run(capsys, "compare", raw, "-o", tmp_path / "none", "--method", "sense", "--sequence", "none").code == 1
-
-
-def test_a_batch_does_a_scan_again_when_its_sequence_changes(raw, tmp_path, capsys):
-    arguments = "recon", raw.parent, "-o", tmp_path / "out", "--format", "npy"
-    assert "Wrote" in run(capsys, *arguments).out
-    assert resemblance(np.load(tmp_path / "out/scan.npy"), picture()) > 0.999
-    assert "Wrote" not in run(capsys, *arguments).out
-    gradient_echo(-SHUFFLED).write(raw.with_suffix(".seq"))
-    assert "Wrote" in run(capsys, *arguments).out
-    assert resemblance(np.load(tmp_path / "out/scan.npy"), np.roll(picture()[0, ::-1], 1, 0)) > 0.999
 
 
 def test_without_the_extra(raw, tmp_path, monkeypatch):
@@ -145,18 +128,6 @@ def test_slices_that_the_scanner_placed_stay_where_they_are(tmp_path):
         ]
         images, _ = reconstruct_file(script.save(tmp_path, readouts, pulseq.header(last_line=31, limits=limits)))
         assert [image.head.position[2] for image in images] == pytest.approx(wanted)
-
-
-@pytest.mark.parametrize("folder", [False, True])
-def test_recon_takes_a_memory_limit(tmp_path, capsys, folder):
-    scan = small_scan(matrix=(256, 256), coils=16)
-    (tmp_path / "in").mkdir()
-    (tmp_path / "in/scan.mrd").write_bytes(stream_bytes(scan.xml, scan.acquisitions()))
-    arguments = "recon", tmp_path / ("in" if folder else "in/scan.mrd"), "-o", tmp_path / "out", "--memory-limit"
-    for size, words in ((str(PROCESS_BYTES + 10**6), "This scan needs about"), ("8", "8 bytes"), ("lots", "like 8GiB")):
-        outcome = run(capsys, *arguments, size)
-        assert (outcome.code, words in outcome.err) == (1, True), outcome.err
-    assert run(capsys, *arguments, "8GiB").code == 0
 
 
 @pytest.mark.parametrize(

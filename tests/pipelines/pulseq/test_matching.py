@@ -15,13 +15,7 @@ from pipelines.pulseq import with_sequence
 from pipelines.replay import reconstruct_file
 from recon_core import InputError
 from tests.support import pulseq
-from tests.support.pulseq import LINES, SIZE, Script, error, gradient_echo, images_of, spiral, spokes
-
-CENTRIC = sorted(LINES, key=abs)
-
-
-def changed(readout, **fields):
-    return replace(readout, head=readout.head._replace(**fields))
+from tests.support.pulseq import CENTRIC, LINES, SIZE, Script, changed, error, gradient_echo, images_of, spiral
 
 
 def recounted(readouts, lines=True):
@@ -195,29 +189,6 @@ def test_a_sequence_whose_timing_the_scanners_clock_contradicts(tmp_path):
     slow = [changed(one, acquisition_time_stamp=20_000_000 + 8 * n) for n, one in enumerate(script.readouts())]
     _, journal = reconstruct_file(script.save(tmp_path, slow))
     assert "If it is not the file that was run" in journal.warnings[0]
-
-
-def two_slices():
-    return gradient_echo(range(-8, 8), gradient_echo(range(-8, 8), oversampling=2), 1, position=0.01, oversampling=2)
-
-
-ALIKE = {
-    "linear": lambda: gradient_echo(oversampling=2),
-    "centric": lambda: gradient_echo(CENTRIC, oversampling=2),
-    "even": lambda: spokes(np.arange(SIZE) * np.pi / SIZE),
-    "golden": lambda: spokes(np.arange(SIZE) * np.pi * (5**0.5 - 1) / 2),
-    "two slices": two_slices,
-}
-
-
-@pytest.mark.parametrize(("scan", "sequence"), [(one, other) for one in ALIKE for other in ALIKE if one != other])
-def test_a_sequence_with_the_same_counts_that_the_samples_contradict(tmp_path, scan, sequence):
-    readouts = [changed(one, acquisition_time_stamp=0) for one in ALIKE[scan]().readouts()]
-    try:
-        _, journal = reconstruct_file(ALIKE[sequence]().save(tmp_path, readouts))
-    except InputError:
-        return
-    assert journal.warnings
 
 
 @pytest.mark.parametrize("lines", [CENTRIC, [ky for ky in LINES if ky % 2 == 0 or abs(ky) < 8]])

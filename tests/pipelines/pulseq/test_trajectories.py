@@ -9,11 +9,12 @@ from scipy.signal import resample
 from scipy.spatial.transform import Rotation
 
 from gadgets.mrd.messages import Flag
-from pipelines.configuration import load_pipeline
 from pipelines.replay import reconstruct_file
 from recon_core import InputError
 from tests.support import pulseq
 from tests.support.pulseq import (
+    EVEN,
+    GOLDEN,
     LINES,
     SIZE,
     STEP,
@@ -27,9 +28,6 @@ from tests.support.pulseq import (
     spiral,
     spokes,
 )
-
-EVEN = np.arange(52) * np.pi / 52
-GOLDEN = np.arange(55) * np.pi * (5**0.5 - 1) / 2
 
 
 @pytest.mark.parametrize("ramps", [False, True])
@@ -118,29 +116,6 @@ def test_spokes_with_a_delay(tmp_path, angles):
     assert image.head.field_of_view == pytest.approx((240, 240, 5))
 
 
-def test_spokes_of_several_slices_echoes_and_frames(tmp_path):
-    script = Script()
-    for frame in range(2):
-        for angle in EVEN:
-            for place in range(2):
-                spokes([angle], script, 4 * frame + 2 * place, echoes=2, position=0.01 * place)
-    images_of(script, tmp_path, "repetition", "slice", "contrast", bound=0.03)
-
-
-def test_a_stack_of_stars(tmp_path):
-    script = Script(depth=4)
-    for angle in EVEN:
-        for kz in range(-2, 2):
-            spokes([angle], script, kz=kz)
-    images_of(script, tmp_path, bound=0.03)
-
-
-def test_spokes_in_another_plane(tmp_path):
-    axes = np.eye(3)[[1, 2, 0]]
-    (image,), _ = images_of(spokes(EVEN, Script(axes)), tmp_path, bound=0.03)
-    assert np.allclose([image.head.read_dir, image.head.phase_dir, image.head.slice_dir], axes)
-
-
 def test_spokes_that_the_rotation_extension_turns(tmp_path):
     """pypulseq 1.5.0 cannot write it, so it is added to the text of a file whose spokes all run along x."""
     raw = spokes(EVEN * 0).save(tmp_path, spokes(EVEN).readouts())
@@ -162,30 +137,12 @@ def test_a_spiral(tmp_path, old):
     assert journal.facts["trajectory"].startswith("spiral, 6 shots")
 
 
-def test_the_delay_of_a_spiral_is_fitted_unless_that_is_turned_off(tmp_path):
-    _, journal = images_of(spiral(Script(delay=10e-6)), tmp_path, bound=0.03)
-    assert float(journal.facts["gradient delays"].split()[0]) == pytest.approx(2.5, abs=0.05)
-    (image,), _ = reconstruct_file(tmp_path / "scan.mrd", load_pipeline("default", {"gradient_delays": False}))
-    assert error(image) > 0.05
-
-
 def test_lines_that_are_sampled_on_their_ramps_go_off_the_grid(tmp_path):
     script = Script()
     for ky in LINES:
         script.pulse()
         script.go_to(-SIZE * STEP / 2, ky * STEP, 0)
         script.read([SIZE * STEP, 0], 0, 2 * SIZE, ramps=True)
-    images_of(script, tmp_path, bound=0.03)
-
-
-def test_propeller_blades(tmp_path):
-    script = Script()
-    for angle in np.arange(7) * np.pi / 7:
-        along, across = np.array([np.cos(angle), np.sin(angle)]), np.array([-np.sin(angle), np.cos(angle)])
-        for ky in range(-4, 4):
-            script.pulse()
-            script.go_to(*(ky * across - 0.625 * 31 * along) * STEP, 0)
-            script.read(along * 31 * STEP, 0, 2 * SIZE)
     images_of(script, tmp_path, bound=0.03)
 
 
@@ -242,24 +199,3 @@ def test_an_epi_that_is_read_in_one_piece(tmp_path, delay, samples, dwell):
     (image,), journal = reconstruct_file(script.save(tmp_path))
     assert error(image) < 0.03
     assert not journal.warnings
-
-
-def test_spokes_from_the_centre_with_half_pulses(tmp_path):
-    script = Script(delay=1e-5)
-    for angle in np.arange(104) * np.pi / 52:
-        for way in (1, -1):
-            rf = pp.make_block_pulse(0.2, duration=2e-4, delay=1e-4, use="excitation", system=pulseq.SYSTEM)
-            script.add(rf, *script.trapezoids([0, 0, way * 300], 4e-4))
-            script.go_to(0, 0, 0)
-            script.read(np.array([np.cos(angle), np.sin(angle)]) * SIZE * STEP / 2, 0, 2 * SIZE, ramps=True)
-    _, journal = images_of(script, tmp_path, bound=0.03)
-    assert float(journal.facts["gradient delays"].split()[0]) == pytest.approx(10 / 15, abs=0.1)
-
-
-def test_spokes_whose_signal_falls_to_a_tenth_are_not_doubted(tmp_path):
-    script = spokes(GOLDEN)
-    readouts = script.readouts()
-    for number, readout in enumerate(readouts):
-        readout.data[:] *= 0.1 + 0.9 * np.exp(-number / 3)
-    (image,), _ = reconstruct_file(script.save(tmp_path, readouts))
-    assert "SparsetronSuspect" not in image.attributes

@@ -5,7 +5,6 @@ import json
 import logging
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from gadgets.scan import NoiseScan
 from pipelines.batch.ledger import Entry, stamp, stamps
@@ -78,17 +77,19 @@ def run_job(job: Job, recipe: Recipe, digest: str) -> Outcome:
         if not (job.input.parent.is_dir() and job.output.parent.is_dir()):
             folders = f"{job.input.parent} and {job.output.parent}"
             raise InputError(f"A worker does not see both {folders}. Every worker needs them under these paths.")
-        read = list(
-            map(stamp, recipe.sources(job.input))
-        )  # First, so that a file which is still growing is done again.
-        options: dict[str, Any] = {
-            "format": recipe.format,
-            "noise": recipe.noise,
-            "report": job.report,
-            "protect": recipe.protect,
-        }
-        options |= {"sequence": recipe.sequence, "memory_limit": recipe.memory_limit}
-        summary = replay(job.input, job.output, recipe.pipeline, **options)
+        # First, so that a file which is still growing is done again.
+        read = list(map(stamp, recipe.sources(job.input)))
+        summary = replay(
+            job.input,
+            job.output,
+            recipe.pipeline,
+            format=recipe.format,
+            noise=recipe.noise,
+            report=job.report,
+            protect=recipe.protect,
+            sequence=recipe.sequence,
+            memory_limit=recipe.memory_limit,
+        )
     except (InputError, SolveError, OSError, MemoryError) as error:
         return Outcome(job, failure=failure_text(error))
     except Exception as error:

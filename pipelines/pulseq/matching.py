@@ -18,6 +18,7 @@ from pipelines.text import counted
 from recon_core import InputError
 
 _NO_IMAGE = Flag.NOISE | Flag.DUMMY | Flag.NAVIGATION
+_LONGEST_LINE = 1024  # Samples.
 _TICK = 0.0025  # Seconds, on a Siemens scanner, whose stamps count from midnight.
 _DAY = round(86400 / _TICK)
 _TIME_OF_DAY = 100_000  # A first stamp below this is taken for a simulator's.
@@ -152,7 +153,8 @@ class Matcher:
         start = 0 if readout.data.shape[1] == wanted else readout.head.discard_pre
         length = _length(readout, wanted)
         first = self.pieces[0].data if self.pieces else readout.data[:, :length]
-        if not length or wanted % length or first.shape != (len(readout.data), length):
+        fits = length == wanted or (length and wanted % length == 0 and self._may_be_cut(wanted))
+        if not fits or first.shape != (len(readout.data), length):
             raise self._unlike(f"its readout {self.next + 1} has {wanted} samples, and the scan's has {length}")
         if length < readout.data.shape[1]:
             head = readout.head._replace(discard_pre=0, discard_post=0)
@@ -165,6 +167,11 @@ class Matcher:
             return readout
         self.journal.repair(f"Readouts came in {len(pieces)} pieces each, which were joined as the sequence has them.")
         return replace(pieces[0], data=np.concatenate([piece.data for piece in pieces], axis=1))
+
+    def _may_be_cut(self, samples: int) -> bool:
+        """A line or spoke is too short for that. Half as many samples are those of another sequence."""
+        is_line = self.plan.space.trajectory != "spiral" and not self.plan.whole_trains
+        return self.vouched or not is_line or samples > _LONGEST_LINE
 
     def _check_time(self, head: AcquisitionHeader) -> None:
         if not self.has_clock:
@@ -190,7 +197,8 @@ class Matcher:
         if not left or self.previous is None or self.next == self.plan.first_run:
             return
         counts = f"{counted(len(self.plan), 'readout')}, and the scan ends after {self.next}"
-        if self.previous.flags & Flag.LAST_IN_MEASUREMENT:
+        unproven = not self.vouched and not (self.plan.flags[: self.next] & Flag.LAST_IN_SLICE).any()
+        if self.previous.flags & Flag.LAST_IN_MEASUREMENT or unproven:
             raise self._unlike(f"it has {counts}")
         doubt = "" if self.vouched else ", or this is not the file that was run"
         self.journal.warn(f"The sequence {self.name} has {counts}. The scan stopped early{doubt}.")

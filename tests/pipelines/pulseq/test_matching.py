@@ -162,7 +162,7 @@ def test_a_scan_that_stopped_early_keeps_its_whole_images(tmp_path):
         ({"echoes": 2}, "it has 64 readouts, and the scan ends after 32"),
         ({"lines": range(-12, 12)}, "it has 24 readouts, and the scan has more"),
         ({"start": -0.25}, "readout 1 has 24 samples, and the scan's has 32"),
-        ({"oversampling": 2}, "it has 32 readouts, and the scan ends after 16"),
+        ({"oversampling": 2}, "readout 1 has 64 samples, and the scan's has 32"),
     ],
 )
 def test_a_sequence_with_other_counts_is_refused(tmp_path, other, words):
@@ -218,3 +218,13 @@ def test_the_right_signature_does_not_excuse_readouts_that_were_lost_without_a_t
     xml, readouts = pulseq.header(script.write(tmp_path / "own.seq")), script.readouts()
     with pytest.raises(InputError, match=r"has the signature of scan\.seq, but not its readouts"):
         reconstruct_file(script.save(tmp_path, recounted(readouts[:2] + readouts[3:]), xml))
+
+
+@pytest.mark.parametrize(
+    ("other", "words"),
+    [({"echoes": 2}, "64 readouts, and the scan ends after 32"), ({"oversampling": 2}, "has 64 samples")],
+)
+def test_other_counts_are_refused_although_no_flag_ends_the_scan(tmp_path, other, words):
+    readouts = [changed(one, flags=0) for one in gradient_echo().readouts()]
+    with pytest.raises(InputError, match=f"does not belong.*{words}"):
+        reconstruct_file(gradient_echo(**other).save(tmp_path, readouts))

@@ -5,6 +5,7 @@ The service is ISMRMRD's mrd-storage-server. Its address comes from the environm
 
 import json
 import logging
+import math
 import os
 import struct
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ import numpy as np
 from gadgets.mrd.header import Header
 from gadgets.mrd.wire_source import MAX_COILS
 from gadgets.scan import NoiseScan
+from pipelines.online.logs import start_thread
 
 _SECONDS = 5.0
 _MOST_BYTES = 4 << 20
@@ -38,15 +40,24 @@ def address() -> str:
 
 def find_noise(service: str, header: Header, measurement_ids: Sequence[str]) -> NoiseScan | None:
     """The first of these noise scans that the service has for the patient of `header`. A failure is only logged."""
-    for measurement_id in measurement_ids if service else ():
-        tags = _tags(header, measurement_id)
-        try:
-            if "subject" in tags and (stored := _latest(service, tags)):
-                return _noise_scan(stored)
-        except (OSError, ValueError, KeyError, TypeError, struct.error) as error:
-            log.warning("No noise scan could be read from GADGETRON_STORAGE_ADDRESS = %s: %s.", service, error)
-            break
-    return None
+    questions = [tags for one in measurement_ids if "subject" in (tags := _tags(header, one))]
+    if not (service and questions):
+        return None
+    answers: list[NoiseScan | Exception | None] = []
+    # A socket's timeout bounds neither the lookup of a name nor an answer that trickles in.
+    start_thread("storage", lambda: answers.append(_first_answer(service, questions))).join(_SECONDS)
+    answer = answers[0] if answers else TimeoutError(f"it gave no whole answer in {_SECONDS:g} s")
+    if isinstance(answer, Exception):
+        log.warning("No noise scan could be read from GADGETRON_STORAGE_ADDRESS = %s: %s.", service, answer)
+        return None
+    return answer
+
+
+def _first_answer(service: str, questions: list[dict[str, str]]) -> NoiseScan | Exception | None:
+    try:
+        return next((_noise_scan(stored) for tags in questions if (stored := _latest(service, tags))), None)
+    except (OSError, ValueError, KeyError, TypeError, OverflowError, RecursionError, struct.error) as error:
+        return error
 
 
 def _tags(header: Header, measurement_id: str) -> dict[str, str]:
@@ -88,4 +99,6 @@ def _noise_scan(stored: bytes) -> NoiseScan:
         raise ValueError("its covariance is not finite")
     record = json.loads(stored[_PREAMBLE.size + covariance.nbytes :])
     names = tuple(map(str, record["labels"])) if len(record["labels"]) == coils else ()
-    return NoiseScan(covariance.astype(complex), float(record["noiseDwellTimeUs"]), int(record["sampleCount"]), names)
+    if not math.isfinite(dwell := float(record["noiseDwellTimeUs"])):
+        raise ValueError("its dwell time is not finite")
+    return NoiseScan(covariance.astype(complex), dwell, int(record["sampleCount"]), names)

@@ -1,6 +1,7 @@
 """A noise scan that went through Gadgetron's own chain, and so lies in its storage service."""
 
 import json
+import re
 import socket
 import struct
 import threading
@@ -13,6 +14,7 @@ import pytest
 from gadgets.mrd.header import parse_header
 from gadgets.mrd.messages import Flag
 from gadgets.scan import NoiseScan
+from pipelines.online import gadgetron_storage
 from pipelines.online.noise_store import NoiseStore
 from recon_core.metrics import relative_error
 from tests.support.online import CLOSE, LOOPBACK, gadget_config, serving, small_scan, talk
@@ -95,8 +97,12 @@ def test_nothing_is_asked_without_a_patient_or_if_our_own_store_has_it(service, 
 
 @pytest.mark.parametrize(
     ("status", "content"),
-    [(404, b""), (500, b""), (302, b""), (200, b"other"), (200, filed(NOISE)[:60]), (200, filed(NOISE)[:-5])],
-    ids=["missing", "failing", "moved", "foreign", "no matrix", "no record"],
+    [
+        *((status, b"") for status in (404, 500, 302)),
+        *((200, content) for content in (b"other", filed(NOISE)[:60], filed(NOISE)[:-5])),
+        *((200, re.sub(rb'(?<=%b": )[\d.]+' % key, b"1e999", filed(NOISE))) for key in (b"Us", b"Count")),
+    ],
+    ids=["missing", "failing", "moved", "foreign", "no matrix", "no record", "endless dwell", "endless count"],
 )
 def test_a_failure_is_logged_without_the_patient(service, tmp_path, caplog, status, content):
     service.status, service.content = status, content
@@ -112,3 +118,24 @@ def test_a_service_that_is_down_does_not_fail_the_scan(tmp_path, caplog):
         store = NoiseStore(tmp_path, storage_address=f"http://{LOOPBACK}:{closed.getsockname()[1]}")
         assert store.dependency(naming("7_8_9_1")) is None
     assert "refused" in caplog.text
+
+
+def test_an_answer_that_trickles_in_does_not_hold_the_scan(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(gadgetron_storage, "_SECONDS", 0.3)
+    over, content = threading.Event(), filed(NOISE)
+
+    def trickle():
+        with listener.accept()[0] as connection:
+            connection.recv(4096)
+            connection.sendall(b"HTTP/1.0 200 OK\r\n\r\n")
+            for byte in content:
+                over.wait(0.05)
+                connection.sendall(bytes([byte]))
+
+    with socket.create_server((LOOPBACK, 0)) as listener:
+        (thread := threading.Thread(target=trickle, daemon=True)).start()
+        store = NoiseStore(tmp_path, storage_address=f"http://{LOOPBACK}:{listener.getsockname()[1]}")
+        assert store.dependency(naming("7_8_9_1")) is None
+        over.set()
+        thread.join()
+    assert "GADGETRON_STORAGE_ADDRESS" in caplog.text

@@ -14,8 +14,11 @@ OFF_AT_ZERO = ("iterations", "deadline", "virtual_coils", "map_sets", "spokes_pe
 # In rising rank.
 PRESET_KEYS = ("pipeline", "config", "customconfig")
 
-# An object, a list of them or a quoted one, or what is left of parameters that lost their beginning.
-_MEANT_AS_JSON = re.compile(r"""(\[\s*)*["']?\s*\{|["']?(parameters|version)\\?["']\s*:""")
+# An object, a list of them or a quoted one; what is left of parameters that lost their beginning; or parameters behind
+# a comment, as someone may put at the top of FIRE's file.
+_MEANT_AS_JSON = re.compile(
+    r"""(\[\s*)*["']?\s*\{|["']?(parameters|version)\\?["']\s*:|(//|/\*|#).*"(parameters|version)"\s*:""", re.DOTALL
+)
 _FORM = 'Send {"parameters": {"NAME": VALUE}}, in UTF-8.'
 
 
@@ -39,11 +42,13 @@ def read_parameters(text: str) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise InputError(f"The JSON parameters must be an object. {_FORM}")
     values = document.get("parameters", document)
-    if not isinstance(values, dict | None):
+    if values in (None, "", []):  # The last two are how some libraries write an empty object.
+        return {}
+    if not isinstance(values, dict):
         raise InputError('In the JSON text, "parameters" must be an object of names and values, or null.')
     ours = {scanner_id(key): key for key in (*Settings.model_fields, "stages", *PRESET_KEYS)}
     found: dict[str, Any] = {}
-    for key, value in (values or {}).items():
+    for key, value in values.items():
         name = ours.get(scanner_id(key)) or key
         if name == "parameters" or (values is document and _wraps_settings(name, value, ours)):
             raise InputError(f"In the JSON text, the settings under {key[:80]!r} are in the wrong place. {_FORM}")

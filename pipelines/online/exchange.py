@@ -115,7 +115,6 @@ class Exchange:
                 self._report(self.failure)
             self._await_raw_data()
             if self.spool and self.spool.failure:
-                self.failure = self.failure or self.spool.failure
                 self._report(self.spool.failure)
         except ScanError as error:
             self.finish()

@@ -96,6 +96,9 @@ class Session:
             return  # A query, or a probe of the port.
         if exchange.spool:
             self._site.spool_health.last = exchange.spool
+            if fault := exchange.spool.failure:  # The images do not depend on it, so neither does the outcome.
+                monitor.failed(fault.kind)
+                log.error("%s", fault, extra={"fields": {"kind": fault.kind}})
         seconds = round(time.monotonic() - self._started, 3)
         outcome = "failed" if failure else "ok" if self._live.coils or exchange.images else "no_images"
         fields = {"outcome": outcome, "readouts": exchange.readouts, "images": exchange.images, "seconds": seconds}

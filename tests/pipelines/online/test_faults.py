@@ -257,6 +257,7 @@ def test_a_full_disk_is_reported_and_costs_no_image(tmp_path, monkeypatch, confi
         assert len(reply.images) == 2
         assert "No space left" in reply.errors[0]
         assert node.metric("failures_total", kind="storage") == 1
+        assert node.metric("scans_total", outcome="ok") == 1 and not node.metric("scans_total", outcome="failed")
         assert_still_serving(node)
 
 

@@ -86,10 +86,10 @@ def load_pipeline(
     return pipeline.override(overrides or {}, trusted=trusted)
 
 
-def stated_settings(preset: str | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """What a preset file, the environment and `overrides` set, checked as a server will check it, for sending there."""
+def stated_settings(name: str, preset: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """What the preset `name`, the environment and `overrides` set, checked as a server will check it."""
     values: dict[str, Any] = {}
-    layers = [(f"Preset {preset}: ", read_preset(Path(preset)))] if preset else []
+    layers = [(f"Preset {name}: ", preset)]
     layers += [(f"Environment variable {variable}: ", {key: value}) for variable, key, value in _environment()]
     for source, layer in [*layers, ("", dict(overrides))]:
         values |= {key if "." in key else key.replace("-", "_"): value for key, value in _flatten(layer).items()}

@@ -1,11 +1,12 @@
 """`sparsetron send`."""
 
+import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from itertools import chain
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -44,15 +45,14 @@ def send(
     """Send a raw file to an MRD server and save its images. A noise scan gives none, and no output is written."""
     from gadgets.mrd.messages import Acquisition, Flag
     from gadgets.scan.journal import Journal
-    from pipelines.configuration import Pipeline, parse_assignments, stated_settings
+    from pipelines.configuration import Pipeline, parse_assignments
     from pipelines.online.client import exchange_scan, opening, paced
     from pipelines.pulseq.offline import open_scan, sequence_files
     from pipelines.readers import input_files
     from pipelines.writers import open_output
 
-    config, preset = ("default", pipeline) if pipeline.lower().endswith(".toml") else (_config(pipeline), None)
-    # Checked here, since a server passes over JSON keys that it does not know.
-    parameters = stated_settings(preset, parse_assignments(assignments or []) | ({"method": method} if method else {}))
+    overrides = parse_assignments(assignments or []) | ({"method": method} if method else {})
+    config, parameters = _request(pipeline, overrides)
     settings = Pipeline().override(parameters).settings
     is_noise: set[bool] = set()
 
@@ -89,10 +89,22 @@ def send(
         print(printable(f"Wrote {counted(count, 'image')} to {output}."))
 
 
-def _config(pipeline: str) -> str:
-    if pipeline.lower().endswith(".xml") and (Path(pipeline).name != pipeline or Path(pipeline).is_file()):
-        return Path(pipeline).read_text(encoding="utf-8-sig", errors="replace")
-    return pipeline
+def _request(pipeline: str, overrides: dict[str, str]) -> tuple[str, dict[str, Any]]:
+    """The config to send, and the settings. These are checked here, since a server passes over unknown JSON keys."""
+    from pipelines.configuration import stated_settings
+    from pipelines.presets import read_preset
+
+    path, config, preset = Path(pipeline), pipeline, {}
+    if pipeline.lower().endswith(".xml"):
+        if path.name != pipeline or path.is_file():
+            config = path.read_text(encoding="utf-8-sig", errors="replace")
+    elif pipeline.lower().endswith(".toml") or (path.name != pipeline and path.is_file()):
+        config, preset = "default", read_preset(path)
+        # A server that was started in the same environment has these gadgets in its default.
+        if pipeline == os.environ.get("SPARSETRON_PIPELINE") and ":" in str(preset.get("stages")):
+            del preset["stages"]
+            _show(f"WARNING  The gadgets of {pipeline} cannot be sent. The server runs its own default stages.")
+    return config, stated_settings(pipeline, preset, overrides)
 
 
 def _show(text: str) -> None:

@@ -22,7 +22,7 @@ from pipelines.online.options import read_options
 from pipelines.synthesis import write_hdf5
 from pipelines.writers import open_output
 from recon_core import InputError
-from tests.support.online import DEFAULT, LOOPBACK, PATIENCE, serving, small_scan, stored_pixels, talk
+from tests.support.online import DEFAULT, LOOPBACK, PATIENCE, eventually, serving, small_scan, stored_pixels, talk
 
 
 @pytest.fixture
@@ -60,6 +60,19 @@ def test_send_reads_settings_as_recon_does(tmp_path, raw, monkeypatch):
         assert expected.items() <= recorded_settings(tmp_path / name).items()
         assert int(recorded_settings(tmp_path / name)["parameters"]["lasal"]["sweeps"]) == 2
     np.testing.assert_array_equal(stored_pixels(tmp_path / "there.h5"), stored_pixels(tmp_path / "here.h5"))
+
+
+@pytest.mark.parametrize("name", ["site.toml", "site.conf"])
+def test_send_works_in_the_environment_of_a_server_with_its_own_gadget(tmp_path, raw, monkeypatch, capsys, name):
+    (tmp_path / "own.py").write_text("def gadget(messages, scan):\n    scan.journal.warn('OWN')\n    return messages")
+    (preset := tmp_path / name).write_text('stages = ["own.py:gadget", "default"]')
+    with serving(tmp_path, default=str(preset)) as node:
+        command = "send", raw, "-o", tmp_path / "out.h5", "--port", node.port
+        assert run(*command, "--pipeline", preset) == 1
+        assert "only a preset on the server" in capsys.readouterr().err
+        monkeypatch.setenv("SPARSETRON_PIPELINE", str(preset))
+        assert run(*command) == 0
+    assert "cannot be sent" in capsys.readouterr().err and b"OWN" in (tmp_path / "out.h5").read_bytes()
 
 
 def test_send_names_the_variable_that_is_wrong(tmp_path, raw, node, monkeypatch, capsys):
@@ -148,6 +161,8 @@ def test_a_scan_that_fails_with_a_full_spool_is_still_an_error(tmp_path, raw, di
     disk.room = 0
     with serving(tmp_path, save_raw=tmp_path / "raw") as node:
         assert run("send", raw, "-o", tmp_path / "out.h5", "--port", node.port, "--pipeline", "nothing") == 1
+        eventually(lambda: node.metric("failures_total", kind="input"))
+        assert node.metric("scans_total", outcome="failed") == node.metric("failures_total", kind="storage") == 1
     assert not (tmp_path / "out.h5").exists()
 
 

@@ -1,6 +1,14 @@
 import pytest
 
+from pipelines.online import server
 from tests.support.online import serving
+
+
+@pytest.fixture(autouse=True)
+def quick_stop(monkeypatch):
+    """A server in this process would wait for its next tick, and then search all that pytest has loaded for cycles."""
+    monkeypatch.setattr(server, "_TICK", 0.02)
+    monkeypatch.setattr(server, "return_memory", lambda: None)
 
 
 @pytest.fixture

@@ -70,7 +70,7 @@ class Settings(BaseModel):
     )
     scale: float = Field(default=1.0, gt=0, le=1e30, description="Multiplies the image")
     pixels: Literal["float", "uint16", "scanner", "openrecon"] = Field(
-        default="float", description="Pixel type; scanner is 12-bit integers, and openrecon complex values within 1"
+        default="float", description="Pixel type; scanner is 12-bit integers, and openrecon complex values near 1"
     )
     anonymize: bool = Field(default=False, description="Leave the patient's identity out of the images' files")
 

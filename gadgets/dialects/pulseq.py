@@ -10,7 +10,7 @@ from gadgets.dialects.dialect import Dialect
 from gadgets.mrd.header import EncodingSpace, Header
 
 # The trajectory's identifier in a header that was rewritten from the sequence file.
-FROM_SEQUENCE = "Pulseq"
+FROM_SEQUENCE = "Pulseq, placed by Sparsetron"
 
 
 def from_sequence(space: EncodingSpace) -> bool:

@@ -11,9 +11,15 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from gadgets.scan import Scan
-from gadgets.scan.messages import Remarks, Solution, describe
+from gadgets.scan.messages import Remarks, Solution
+from recon_core import Reconstruction
 
 _PHASE_PIXELS = 1.0  # The deviation of the blur under which a phase map is taken.
+_MOST_DIFFERENCE = 0.2
+_DIFFER = (
+    "The averages differ in more than noise and phase, and were added all the same. The subject may have moved. If "
+    "they are frames or diffusion weightings, number them in idx.repetition or idx.set."
+)
 
 
 def combine_averages(messages: Iterable[object], scan: Scan) -> Iterator[object]:
@@ -28,11 +34,18 @@ def combine_averages(messages: Iterable[object], scan: Scan) -> Iterator[object]
         key = (head.encoding_space_ref, head.slice, head.repetition, head.set, *(one.contrast for one in message.heads))
         waiting.setdefault(key, []).append(message)
         if len(waiting[key]) == scan.header.encodings[head.encoding_space_ref].count("phase"):
-            yield _mean(waiting.pop(key))
+            yield _noted(_mean(waiting.pop(key)), scan)
     for averages in waiting.values():
-        mean = _mean(averages)
-        scan.journal.facts["averages"] = f"fewer than stated in some images, such as {describe(mean.heads[0])}"
-        yield mean
+        scan.journal.warn(
+            "Some images have fewer averages than the header states, or are made of averages beyond them."
+        )
+        yield _noted(_mean(averages), scan)
+
+
+def _noted(mean: Solution, scan: Scan) -> Solution:
+    if _DIFFER in mean.remarks.warnings:
+        scan.journal.warn(_DIFFER, local=True)
+    return mean
 
 
 def _mean(averages: list[Solution]) -> Solution:
@@ -45,9 +58,16 @@ def _mean(averages: list[Solution]) -> Solution:
         extras[name] = np.mean([one.extras.get(name, extras[name]) for one in results], axis=0) * gains[name]
     worst = next((one for one in results if one.stopped_by in ("failure", "deadline")), first.result)
     result = replace(worst, image=image, extras=extras, warnings=_joined(one.warnings for one in results))
-    remarks = Remarks(_joined(one.remarks.warnings for one in averages), any(one.remarks.suspect for one in averages))
+    doubts = [(_DIFFER,) * _differ(results), *(one.remarks.warnings for one in averages)]
+    remarks = Remarks(_joined(doubts), any(one.remarks.suspect for one in averages))
     heads = tuple(head._replace(phase=0) for head in first.heads)
     return replace(averages[-1], result=result, heads=heads, remarks=remarks)
+
+
+def _differ(results: list[Reconstruction]) -> bool:
+    """Whether an average departs from the first by much more than noise, which the blur takes away."""
+    first, *others = (gaussian_filter(np.abs(one.image).astype(float), 2, axes=(-2, -1)) for one in results)
+    return any(np.linalg.norm(other - first) > _MOST_DIFFERENCE * np.linalg.norm(first) for other in others)
 
 
 def _phase(images: np.ndarray) -> np.ndarray:

@@ -13,7 +13,15 @@ from gadgets.mrd.purposes import purpose_of
 from gadgets.scan import Scan
 from gadgets.scan.journal import Journal
 from gadgets.scan.memory import available_memory
-from pipelines.commands.options import MethodOption, PipelineOption, SequenceOption, SetOption, chosen_pipeline
+from pipelines.commands.options import (
+    MemoryLimitOption,
+    MethodOption,
+    PipelineOption,
+    SequenceOption,
+    SetOption,
+    chosen_limit,
+    chosen_pipeline,
+)
 from pipelines.commands.terminal import journal_rows, journal_unlogged, progress_bar, show_rows
 from pipelines.text import counted
 from recon_core import InputError
@@ -28,6 +36,7 @@ def info(
     method: MethodOption = None,
     assignments: SetOption = None,
     sequence: SequenceOption = None,
+    memory_limit: MemoryLimitOption = None,
 ) -> None:
     """Show what a raw file holds, what would be repaired, and the memory it needs.
 
@@ -37,6 +46,7 @@ def info(
     from pipelines.pulseq.offline import open_scan
 
     settings, journal = chosen_pipeline(pipeline, method, assignments).settings, Journal()
+    limit = chosen_limit(memory_limit) or available_memory()
     stages = list(STAGES)[: list(STAGES).index("series") + 1]
     seen: dict[str, set[int]] = defaultdict(set)
     with journal_unlogged(), open_scan(input, sequence, journal) as source:
@@ -51,7 +61,9 @@ def info(
         except InputError:
             show_rows([*rows, ("Dialect", journal.facts.get("dialect", ""))])
             raise
-    show_rows([*rows, ("Holds", _contents(seen)), *journal_rows(journal), ("Memory", _memory(scan.predicted_memory))])
+    show_rows(
+        [*rows, ("Holds", _contents(seen)), *journal_rows(journal), ("Memory", _memory(scan.predicted_memory, limit))]
+    )
 
 
 def _noting_counters(messages: Iterable[object], seen: dict[str, set[int]]) -> Iterator[object]:
@@ -101,8 +113,8 @@ def _numbers(header: Header, path: str) -> str:
         return " / ".join(header.values[path])
 
 
-def _memory(needed: float) -> str:
+def _memory(needed: float, limit: float) -> str:
     if not needed:
         return ""
-    verdict = "" if needed <= available_memory() else ", so it would be refused here"
-    return f"about {needed / 1e6:.0f} MB at the peak; this process may use {available_memory() / 1e9:.3g} GB{verdict}"
+    verdict = "" if needed <= limit else ", so it would be refused here"
+    return f"about {needed / 1e6:.0f} MB at the peak; this process may use {limit / 1e9:.3g} GB{verdict}"

@@ -23,6 +23,9 @@ FormatOption = Annotated[
         "--format", metavar="NAME", help="hdf5, nifti, dicom, png, npy or cfl. By default, from OUTPUT's name."
     ),
 ]
+MemoryLimitOption = Annotated[
+    str | None, typer.Option(metavar="SIZE", envvar="SPARSETRON_MEMORY_LIMIT", help="Such as 8GiB. By default, all.")
+]
 SequenceOption = Annotated[
     str | None,
     typer.Option(
@@ -36,3 +39,23 @@ def chosen_pipeline(pipeline: str, method: str | None, assignments: list[str] | 
     from pipelines.configuration import load_pipeline, parse_assignments
 
     return load_pipeline(pipeline, parse_assignments(assignments or []) | ({"method": method} if method else {}))
+
+
+def chosen_limit(text: str | None) -> int | None:
+    """In bytes."""
+    if not text or not text.strip():
+        return None
+    from pydantic import ByteSize, TypeAdapter
+
+    from gadgets.scan.memory import PROCESS_BYTES
+    from recon_core import InputError
+
+    try:
+        size = int(TypeAdapter(ByteSize).validate_python(text))
+    except ValueError:
+        raise InputError(f"--memory-limit = {text!r}: write it like 8GiB or 500MB.") from None
+    if size < PROCESS_BYTES:
+        raise InputError(
+            f"The memory limit is {size} bytes; the program alone needs {PROCESS_BYTES >> 20} MiB. Write it like 8GiB."
+        )
+    return size

@@ -10,10 +10,12 @@ import typer
 
 from pipelines.commands.options import (
     FormatOption,
+    MemoryLimitOption,
     MethodOption,
     PipelineOption,
     SequenceOption,
     SetOption,
+    chosen_limit,
     chosen_pipeline,
 )
 from pipelines.commands.terminal import journal_rows, journal_unlogged, progress_bar, show_rows
@@ -36,10 +38,7 @@ def recon(
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML report.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Solve on this Dask cluster.")] = None,
     sequence: SequenceOption = None,
-    memory_limit: Annotated[
-        str | None,
-        typer.Option(metavar="SIZE", envvar="SPARSETRON_MEMORY_LIMIT", help="Such as 8GiB. By default, all."),
-    ] = None,
+    memory_limit: MemoryLimitOption = None,
 ) -> None:
     """Reconstruct a raw file, or a folder of them.
 
@@ -51,7 +50,7 @@ def recon(
     from pipelines.pulseq.offline import NO_SEQUENCE
     from pipelines.replay import read_noise, replay
 
-    limit = _bytes(memory_limit) if memory_limit and memory_limit.strip() else None
+    limit = chosen_limit(memory_limit)
     chosen = chosen_pipeline(pipeline, method, assignments)
     noise_scan = None if noise is None else read_noise(noise)
     protect = tuple(Path(name).absolute() for name in (noise, pipeline) if name is not None and Path(name).is_file())
@@ -73,22 +72,6 @@ def recon(
         progress = stack.enter_context(progress_bar(Path(input).name))
         summary = replay(input, output, chosen, progress=progress, sequence=sequence, memory_limit=limit, **options)
     show_rows([("Read", f"{'standard input' if input == '-' else input} ({summary.format})"), *summary_rows(summary)])
-
-
-def _bytes(text: str) -> int:
-    from pydantic import ByteSize, TypeAdapter
-
-    from gadgets.scan.memory import PROCESS_BYTES
-
-    try:
-        size = int(TypeAdapter(ByteSize).validate_python(text))
-    except ValueError:
-        raise InputError(f"--memory-limit = {text!r}: write it like 8GiB or 500MB.") from None
-    if size < PROCESS_BYTES:
-        raise InputError(
-            f"The memory limit is {size} bytes; the program alone needs {PROCESS_BYTES >> 20} MiB. Write it like 8GiB."
-        )
-    return size
 
 
 def _recon_folder(input: Path, output: Path, recipe: "Recipe", reports: Path | None, scheduler: str | None) -> None:

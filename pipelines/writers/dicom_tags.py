@@ -14,7 +14,11 @@ from recon_core import __version__
 _SUBJECT, _STUDY = "subjectInformation/", "studyInformation/"
 _MEASUREMENT, _SYSTEM = "measurementInformation/", "acquisitionSystemInformation/"
 _POSITIONS = ("HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL")
-_SEQUENCES = {"SE": r"spin|tse|fse|haste|space|rare|\bse\b", "GR": r"flash|gre|gradient|ssfp|fisp|ffe|spgr|rage|tfl"}
+_SEQUENCES = {
+    "EP": r"(?<![a-z])(epi|ep[23]d)",
+    "SE": r"spin|tse|fse|haste|space|rare|\bse\b",
+    "GR": r"flash|gre|gradient|ssfp|fisp|ffe|spgr|rage|tfl",
+}
 
 
 def study_tags(header: Header) -> Dataset:

@@ -51,7 +51,7 @@ REPORTS = [
     ("ismrmrd/siemens_to_ismrmrd#152", FILES, "format_is_told_by_content_and_not_by_name"),
     ("ismrmrd/ismrmrd-python#65", FILES, "hdf5_is_read_in_few_blocks_of_bounded_size"),
     ("SyneRBI/SIRF#290", FILES, "input_is_read_while_another_process_locks_it_and_is_never_changed"),
-    ("gadgetron/gadgetron#490", MEMORY, "a_scan_that_cannot_fit_is_refused_at_its_first_line"),
+    ("gadgetron/gadgetron#490", MEMORY, "a_scan_that_cannot_fit_is_refused_at_its_first_lines"),
     ("gadgetron/gadgetron#870", FAULTS, "imaging_data_that_gives_no_image_is_a_failure_that_the_peer_hears_of"),
     ("gadgetron/gadgetron#1007", FAULTS, "a_gadget_that_dies_ends_in_error_close_and_release"),
     ("neurodesk/neurocontainers#3197", CLIENTS, "an_adjustment_connection_with_null_parameters_and_no_data_ends_well"),

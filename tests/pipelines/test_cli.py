@@ -161,6 +161,11 @@ def test_info_describes_a_scan_without_naming_the_patient_or_obeying_its_text(ca
         assert re.search(f"^{row}", outcome.out, re.MULTILINE), outcome.out
 
 
+def test_info_knows_the_memory_limit_that_recon_would_use(capsys, shared_data, monkeypatch):
+    monkeypatch.setenv("SPARSETRON_MEMORY_LIMIT", "3GB")
+    assert "may use 3 GB" in run(capsys, "info", shared_data / "scanner" / "trio-r2.h5").out
+
+
 def test_info_describes_a_scan_that_is_refused(capsys, shared_data):
     outcome = run(capsys, "info", shared_data / "field" / "siemens-steam.h5")
     assert (outcome.code, "Siemens" in outcome.out, "spectroscopy" in outcome.err) == (1, True, True)

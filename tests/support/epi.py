@@ -27,7 +27,7 @@ class Scanner:
 
     Attributes:
         delay: Of the gradient behind the samples. `channel_delays` is the deviation of the coils' own.
-        phase: Of the reversed echoes against the forward ones, in radians.
+        phase: Of the reversed echoes against the forward ones, in radians. `slope` is its rise to the edge.
         noise: In each coil's pixels, where the brightest tissue is about 1.
         frequency: Off-resonance, in radians from one echo to the next.
         offset: Millimetres along the readout by which a constant frequency moves the field of view.
@@ -39,6 +39,7 @@ class Scanner:
     ramp: float = 120
     delay: float = 3.0
     phase: float = 0.5
+    slope: float = 0.0
     channel_delays: float = 0.0
     noise: float = 0.001
     frequency: float = 0.0
@@ -126,6 +127,7 @@ class Scanner:
         way = -1 if backwards else 1
         places = way * self._true_places
         turn = -way * self.phase / 2 - self.frequency * time
+        images = images * np.exp(-0.5j * way * self.slope * self.grid[1]) if self.slope else images
         steady = way * np.gradient(self.places()).max() * (np.arange(2 * self.size) - self.size + 0.5)
         turn = turn + 2 * np.pi * self.offset / PIXEL * (steady - places)
         fields |= {"flags": fields.get("flags", 0) | Flag.REVERSE * (backwards and not stored)}

@@ -98,7 +98,8 @@ def _lie_around_peak(lines: Lines, needs_peak: bool, far_from: int | None = None
 
 def _why_unfinished(lines: Lines) -> str:
     if len(lines.counts) == 1 and lines.repeats:
-        return "all of its readouts have the same line number. Set idx.kspace_encode_step_1"
+        remedy = "Set idx.kspace_encode_step_1, or name a Pulseq scan's .seq file with --sequence"
+        return f"all of its readouts have the same line number. {remedy}"
     return f"the scan stopped after {len(lines.counts)} of its lines"
 
 

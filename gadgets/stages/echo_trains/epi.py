@@ -6,21 +6,25 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
-from gadgets.dialects import dialect_of, siemens
+from gadgets.dialects import dialect_of
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.scan import Scan
 from gadgets.scan.echo_spacing import EchoTrain, train_of
 from gadgets.scan.messages import Finding, Suspicion
-from gadgets.stages.echo_trains import off_centre, phase_lines
+from gadgets.stages.echo_trains import phase_lines
 from gadgets.stages.echo_trains.errors import ODD_EVEN, SLOPE, Echoes, straight_errors
 from gadgets.stages.echo_trains.ghosts import Fit, Ghosts, Measured
+from gadgets.stages.echo_trains.gradient_echoes import GradientEchoes
+from gadgets.stages.echo_trains.lattice import lattice_of
 from gadgets.stages.echo_trains.planes import Plane, Planes
+from gadgets.stages.echo_trains.ramps import Ramps
 from gadgets.stages.echo_trains.readout import Readouts, Sweep
+from gadgets.stages.echo_trains.refinement import refined
 from gadgets.stages.echo_trains.shot_check import judge_shots
-from gadgets.stages.echo_trains.stored import StoredTrajectory
+from gadgets.stages.echo_trains.sorted_shots import in_shots
+from gadgets.stages.echo_trains.stored import KxAlone, StoredTrajectory
 from recon_core.operators.fourier import to_kspace
 
-_DELAY_TOLERANCE = 0.1  # Samples.
 _LEAST_B_VALUE = 50  # s/mm²
 _UNEVEN_REFERENCE = (
     "The shots of the EPI reference scan disagree in phase, as after motion, so the coil maps may be poor. A "
@@ -35,22 +39,14 @@ _WEIGHTED_VOLUME = (
 class Epi:
     """For one encoding space."""
 
-    def __init__(self, index: int, scan: Scan, stored: StoredTrajectory | None) -> None:
+    def __init__(self, index: int, scan: Scan, stored: StoredTrajectory | None, reference: GradientEchoes) -> None:
         self.scan, self.journal, self.stored = scan, scan.journal, stored
         self.space = scan.header.encodings[index]
         self.averages_apart = index in scan.averages_apart
-        self.planes, self.readouts, self.ghosts = Planes(self.space), Readouts(self.space, scan), Ghosts()
-        self.delays: dict[int, float] = {}  # By slice, in samples.
-        self.delay = 0.0  # The latest of those.
-        self.side = off_centre.expected_side(scan.header, stored is not None)
-        self.side_checked = False
+        self.planes, self.readouts, self.ghosts = Planes(self.space), Readouts(self.space, scan), Ghosts(reference)
+        self.ramps = Ramps(int(dialect_of(scan.header).mirrored and stored is None))
+        self.kx_alone = KxAlone()
         self.flagged = False  # A line has been seen that runs backwards.
-        if stored is None and not self.space.trajectory_parameters:
-            text = "The header of this EPI gives no ramp times, so its samples are taken as evenly spaced."
-            if dialect_of(scan.header) is siemens.DIALECT:
-                self.journal.warn(f"{text} If the ramps were sampled, the image is blurred and stretched.")
-            else:
-                self.journal.repair(text)
 
     def add(self, readout: Acquisition) -> Iterator[object]:
         for line in self._placed(readout):
@@ -69,7 +65,7 @@ class Epi:
     def _placed(self, readout: Acquisition) -> list[Acquisition]:
         if self.averages_apart:
             readout = replace(readout, head=readout.head._replace(phase=readout.head.average, average=0))
-        lines = self.stored.placed(readout) if self.stored else [replace(readout, trajectory=None)]
+        lines = self.stored.placed(readout) if self.stored else [self.kx_alone.placed(readout)]
         self.flagged = self.flagged or any(line.head.flags & Flag.REVERSE for line in lines)
         return lines
 
@@ -78,24 +74,35 @@ class Epi:
         # Neighbouring lines of an EPI run both ways, in one shot or in several.
         if plane.reference and not plane.runs_backwards.any() and (np.diff(np.sort(numbers)) <= 1).any():
             sweeps = self.readouts.sweeps(lines, plain=True)
+            for line in lines:
+                self.ghosts.reference.keep(line)
             yield from self._on_grid(lines, sweeps, self.readouts.profiles(lines, sweeps, 0, 0))
             return
 
-        head, sweeps, echoes = lines[0].head, self.readouts.sweeps(lines), self._echoes(plane)
-        delay, side = self.delays.get(head.slice, self.delay), self.side
-        profiles = self.readouts.profiles(lines, sweeps, delay, side)
-        measured = self._measured(plane, delay)
-        fit = self.ghosts.fit((head.slice, head.contrast), profiles, numbers, echoes, measured)
-        remedy = echoes.channel_remedy(fit.channels) * echoes.remedy(fit.errors)
-        if sweeps[0].ramped and (fit.lattice.clear if fit.lattice else measured):
-            self._follow_ramps(plane, sweeps, fit, remedy)
-            if (self.delay, self.side) != (delay, side):
-                profiles = self.readouts.profiles(lines, sweeps, self.delay, self.side)
+        plane = in_shots(plane) if self.flagged else plane
+        lines, head, echoes = plane.lines, plane.lines[0].head, self._echoes(plane)
+        sweeps, key = self.readouts.sweeps(lines), (head.slice, head.contrast)
 
-        self._record(plane, fit, measured is not None)
+        def fitted() -> tuple[np.ndarray, Measured | None, Fit]:
+            delay = self.ramps.delay(head.slice)
+            profiles = self.readouts.profiles(lines, sweeps, delay, self.ramps.side)
+            measured = self._measured(plane, delay)
+            return profiles, measured, self.ghosts.fit(key, profiles, plane.numbers, echoes, measured)
+
+        profiles, measured, fit = fitted()
+        if sweeps[0].ramped and (fit.lattice.clear if fit.lattice else measured):
+            used = self.ramps.delay(head.slice), self.ramps.side
+            self._follow_ramps(plane, sweeps, echoes, fit)
+            if (self.ramps.delay(head.slice), self.ramps.side) != used:
+                profiles, measured, fit = fitted()
+        self.ghosts.remember(key, fit)
+        if not plane.reference and profiles.any():
+            self._record(plane, fit, echoes, measured is not None)
         if finding := self._finding(plane, fit, echoes, measured):
             yield Suspicion(head, finding)
-        yield from self._on_grid(lines, sweeps, profiles * remedy)
+        yield from self._on_grid(
+            lines, sweeps, profiles * echoes.channel_remedy(fit.channels) * echoes.remedy(fit.errors)
+        )
 
     def _echoes(self, plane: Plane) -> Echoes:
         """Without flags, the converter has turned the reversed echoes round or there are none. The fit will tell."""
@@ -109,7 +116,7 @@ class Epi:
         products, firsts = [], []
         for shot in plane.shots:
             if lines := [line for line in shot.phase_lines if len(line.data) == coils]:
-                profiles = self.readouts.profiles(lines, self.readouts.sweeps(lines), delay, self.side)
+                profiles = self.readouts.profiles(lines, self.readouts.sweeps(lines), delay, self.ramps.side)
                 backwards = np.array([bool(line.head.flags & Flag.REVERSE) for line in lines])
                 products.append(phase_lines.between_directions(profiles, backwards))
                 firsts.append(profiles[backwards.argmin()].astype(np.complex128))
@@ -122,22 +129,27 @@ class Epi:
             errors[ODD_EVEN:] = np.concatenate(found)
         return Measured(errors, of_shots)
 
-    def _follow_ramps(self, plane: Plane, sweeps: list[Sweep], fit: Fit, remedy: np.ndarray) -> None:
-        """Take the delay from the slope, and check once how the scanner moved the field of view."""
-        lines, slice_ = plane.lines, plane.lines[0].head.slice
+    def _follow_ramps(self, plane: Plane, sweeps: list[Sweep], echoes: Echoes, fit: Fit) -> None:
+        lines, ramps = plane.lines, self.ramps
         # A delay moves the two directions opposite ways along kx.
-        found = self.flagged * fit.errors[SLOPE] / (2 * np.pi * self.readouts.width * abs(sweeps[0].speed))
-        delay = self.delays.get(slice_, self.delay)
-        self.delays[slice_] = self.delay = found if abs(found - delay) > _DELAY_TOLERANCE else delay
-        if not self.side_checked and fit.lattice and abs(self.readouts.offset(lines[0])) > 1:
-            self.side_checked, chosen = True, fit.lattice.chosen
+        shown = self.flagged * fit.errors[SLOPE] / (2 * np.pi * self.readouts.width * abs(sweeps[0].speed))
 
-            def image(side: int) -> np.ndarray:
-                return scipy.fft.ifft(
-                    (self.readouts.profiles(lines, sweeps, self.delay, side) * remedy)[chosen], axis=0
-                )
+        def profiles(delay: float, side: int) -> np.ndarray:
+            return self.readouts.profiles(lines, sweeps, delay, side) * echoes.channel_remedy(fit.channels)
 
-            self.side = off_centre.sharpest_side(image, self.side)
+        def disorder(delay: float) -> np.ndarray:
+            lattice = lattice_of(profiles(delay, ramps.side), plane.numbers, echoes.groups, echoes.shot_count, first)
+            assert lattice
+            rows = echoes.on(lattice)
+            return lattice.disorder(rows.remedy(refined(lattice, rows, fit.errors)))
+
+        if not ramps.checked and (first := fit.lattice) and fit.refined:
+            ramps.checked, chosen = True, first.chosen
+            if abs(self.readouts.offset(lines[0])) > 1:
+                remedy = echoes.remedy(fit.errors)
+                ramps.check_side(lambda side: scipy.fft.ifft((profiles(shown, side) * remedy)[chosen], axis=0))
+            ramps.check_delay(shown, disorder)
+        ramps.follow(lines[0].head.slice, shown)
 
     def _on_grid(self, lines: list[Acquisition], sweeps: list[Sweep], profiles: np.ndarray) -> Iterator[Acquisition]:
         width = self.readouts.width
@@ -154,17 +166,16 @@ class Epi:
             )
             yield Acquisition(head, samples, None, line.purpose, self.readouts.field_of_view)
 
-    def _record(self, plane: Plane, fit: Fit, measured: bool) -> None:
-        if plane.reference:
-            return
-        sources = [*["phase-correction lines"] * measured, *["the samples"] * (fit.lattice is not None)]
-        if sources:
+    def _record(self, plane: Plane, fit: Fit, echoes: Echoes, measured: bool) -> None:
+        lattice = fit.lattice
+        shown = lattice is not None and (measured or lattice.shows_ghosts(echoes.on(lattice).remedy(fit.errors)))
+        if sources := [*["phase-correction lines"] * measured, *["the samples"] * (shown and fit.refined)]:
             shots = f"{len(plane.shots)} shots" if len(plane.shots) > 1 else "one shot"
             self.journal.facts.setdefault("EPI", f"{shots}; ghost corrected from {' and '.join(sources)}")
-        elif self.ghosts.latest is None and 0 < plane.runs_backwards.mean() < 1:
+        elif (lattice or self.ghosts.latest is None) and 0 < plane.runs_backwards.mean() < 1:
             self.journal.warn(
-                "This EPI has no phase-correction lines, and too few evenly spaced lines to find its ghost from. "
-                "The ghost was not corrected."
+                "This EPI has no phase-correction lines, and too few lines, coils or dark pixels to find its ghost "
+                "from. A ghost may remain."
             )
         numbers = max(plane.shots, key=lambda shot: len(shot.lines)).numbers
         if len(numbers) > 1:

@@ -4,12 +4,13 @@ Phase-correction lines give the start where there are any. They are off by a lit
 settled when they are read. So the samples have the last word, and what they added is kept for the next image.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gadgets.stages.echo_trains import search
 from gadgets.stages.echo_trains.errors import ODD_EVEN, PHASE, SLOPE, Echoes, straight_errors
+from gadgets.stages.echo_trains.gradient_echoes import GradientEchoes
 from gadgets.stages.echo_trains.lattice import Lattice, lattice_of
 from gadgets.stages.echo_trains.placement import Evidence, outline, placed
 from gadgets.stages.echo_trains.refinement import approached, channel_delays, refined
@@ -33,6 +34,7 @@ class Fit:
         added: What the samples added to the phase-correction lines' view of the reversed echoes.
         lattice: What it was fitted on, if the lines had any.
         outline, placed: See the module `placement`. Only a segmented image needs them.
+        refined: False if the lattice could not have shown a ghost.
     """
 
     errors: np.ndarray
@@ -41,10 +43,12 @@ class Fit:
     lattice: Lattice | None = None
     outline: np.ndarray | None = None
     placed: bool = True
+    refined: bool = True
 
 
 class Ghosts:
-    def __init__(self) -> None:
+    def __init__(self, reference: GradientEchoes) -> None:
+        self.reference = reference
         self.known: dict[tuple[int, int], Fit] = {}  # By slice and contrast: the last fit that had signal.
         self.latest: Fit | None = None
 
@@ -64,6 +68,8 @@ class Ghosts:
         if echoes.shot_count > MOST_SHOTS or (lattice := lattice_with(channels)) is None:
             return Fit(start, channels, added)
         rows = echoes.on(lattice)
+        if measured and (measured.of_shots or rows.shot_count == 1) and not lattice.shows_ghosts(rows.remedy(start)):
+            return Fit(start, channels, added, lattice, refined=False)
         starts = [start]
         if lattice.clear or not before:
             starts += _rivals(lattice, rows, start, measured, first=own is None, first_of_scan=before is None)
@@ -71,7 +77,11 @@ class Ghosts:
             starts = [starts[np.argmin([lattice.disorder(rows.remedy(one)).mean() for one in starts])]]
         errors = refined(lattice, rows, starts[lattice.best([rows.remedy(one) for one in starts])])
         evidence = Evidence(
-            start, bool(measured or before), bool(measured and measured.of_shots), own.outline if own else None
+            start,
+            bool(measured or before),
+            bool(measured and measured.of_shots),
+            own.outline if own else None,
+            lambda: self.reference.profiles(key[0], echoes.x, profiles.shape[1]),
         )
         errors, sure = placed(lattice, rows, errors, evidence)
         if not lattice.clear:
@@ -86,8 +96,11 @@ class Ghosts:
         added = (errors - measured.errors)[:ODD_EVEN] if measured else added
         sure = sure and (own is None or own.placed)
         seen = outline(lattice, echoes.on(lattice), errors) if rows.shot_count > 1 else None
-        self.known[key] = self.latest = Fit(errors, channels, added, None, seen, sure)
         return Fit(errors, channels, added, lattice, seen, sure)
+
+    def remember(self, key: tuple[int, int], fit: Fit) -> None:
+        if fit.lattice and fit.lattice.clear:
+            self.known[key] = self.latest = replace(fit, lattice=None)
 
 
 def _expected(measured: Measured | None, before: Fit | None, shot_count: int) -> np.ndarray:

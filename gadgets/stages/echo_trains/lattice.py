@@ -14,7 +14,7 @@ import scipy.fft
 _MOST_ROWS, _FEWEST_ROWS = 64, 10
 _MOST_COLUMNS, _MOST_COILS = 64, 8
 _PATCH_PIXELS = 24
-_CLEAR = 0.25
+_CLEAR, _DARK = 0.25, 0.02  # The most noise, and the most energy of a dark patch, over the mean energy.
 _LEAST_GAIN = 0.02
 FLOOR = 1e-4  # Of the mean energy. It stands in for the noise of data that have none.
 
@@ -63,13 +63,24 @@ class Lattice:
         return 2 * np.log(np.einsum("pcc->pc", roots).real).sum(axis=1)
 
     def best(self, choices: Sequence[np.ndarray | float]) -> int:
-        """Which of these factors give the least disorder. The first wins unless the patches clearly favour another."""
-        if len(choices) == 1:
-            return 0
-        first, *others = map(self.disorder, choices)
-        gains = first - np.array(others)
-        doubts = np.maximum(2 * gains.std(axis=1) / np.sqrt(len(first)), _LEAST_GAIN)
-        return int(np.argmax([0, *np.where(gains.mean(axis=1) > doubts, gains.mean(axis=1), 0)]))
+        """Which of these factors give clearly the least disorder."""
+        return clearly_least([self.disorder(one) for one in choices]) if len(choices) > 1 else 0
+
+    def shows_ghosts(self, factors: np.ndarray) -> bool:
+        """Whether it has coils to spare, or dark patches. Without either, a ghost is as orderly as the object."""
+        if self.lines.shape[1] > 2 * self.step:
+            return True
+        energies = np.square(np.abs(self.patches(self.image(self.lines * factors)))).mean(axis=(1, 2))
+        strips = energies.reshape(self.height // self.patch[0], -1)  # A ghost stays in the strip of its source.
+        signal = np.maximum(strips.mean(axis=0) - self.noise, 0)
+        return bool(signal[strips.min(axis=0) < _DARK * signal + 2 * self.noise].sum() > 0.2 * signal.sum())
+
+
+def clearly_least(disorders: Sequence[np.ndarray]) -> int:
+    """The first wins unless the patches clearly favour another."""
+    gains = disorders[0] - np.array(disorders[1:])
+    doubts = np.maximum(2 * gains.std(axis=1) / np.sqrt(gains.shape[1]), _LEAST_GAIN)
+    return int(np.argmax([0, *np.where(gains.mean(axis=1) > doubts, gains.mean(axis=1), 0)]))
 
 
 def covariances(patches: np.ndarray, floor: float = FLOOR) -> np.ndarray:
@@ -84,13 +95,15 @@ def whiteners(patches: np.ndarray, floor: float = FLOOR) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(covariances(patches, floor))).astype(np.complex64)
 
 
-def lattice_of(profiles: np.ndarray, numbers: np.ndarray, groups: np.ndarray, period: int = 1) -> Lattice | None:
+def lattice_of(
+    profiles: np.ndarray, numbers: np.ndarray, groups: np.ndarray, period: int = 1, like: Lattice | None = None
+) -> Lattice | None:
     """From lines (line, coil, x) with these `numbers`: the densest lattice that has lines of several `groups`.
 
-    Its images have a whole number of patches in each of `period` parts of their height.
+    Its images have a whole number of patches in each of `period` parts of their height. It takes the lines of `like`.
     """
     energies = np.square(np.abs(profiles[:, :, :: -(-profiles.shape[2] // 32)]), dtype=float).sum(axis=(1, 2))
-    if not energies.max() > 0 or (run := _run(numbers, groups, energies)) is None:
+    if not energies.max() > 0 or (run := (like.chosen, like.step) if like else _run(numbers, groups, energies)) is None:
         return None
     chosen, step = run
     tall = 4 if len(chosen) >= 32 else 2

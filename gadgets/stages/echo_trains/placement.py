@@ -4,6 +4,7 @@ A phase of π between the echoes puts the ghost in the object's place, and a ram
 likewise. The samples fit all of these twins equally well, so other evidence must choose.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,16 +14,24 @@ from gadgets.stages.echo_trains.errors import ODD_EVEN, PHASE, Echoes
 from gadgets.stages.echo_trains.lattice import Lattice
 
 _STEADY = 0.85  # The length of the mean phasor of shots that differ as little as breathing makes them.
+_NO_ERROR = 0.3  # Radians. So small a phase between the echoes is likelier than any guess about the object.
+_CUT = 0.5  # Of the strongest rows: this much on both sides of the edge is an object cut in two.
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """`expected` errors, which may hold for the echoes and for the shots. `outline` is of the slice's last image."""
+    """`expected` errors, which may hold for the echoes and for the shots.
+
+    Attributes:
+        outline: That of the slice's last image.
+        reference: Gives the lines (line, coil, x) of a gradient-echo reference, if there is one.
+    """
 
     expected: np.ndarray
     of_echoes: bool
     of_shots: bool
     outline: np.ndarray | None
+    reference: Callable[[], np.ndarray | None]
 
 
 def placed(lattice: Lattice, rows: Echoes, errors: np.ndarray, evidence: Evidence) -> tuple[np.ndarray, bool]:
@@ -31,24 +40,46 @@ def placed(lattice: Lattice, rows: Echoes, errors: np.ndarray, evidence: Evidenc
     if evidence.of_echoes:
         twins = [one for one in twins if abs(_turns(one - expected)[0]) <= np.pi / 2] or twins
     twins.sort(key=lambda one: float(np.linalg.norm(_turns(one - expected))))
-    chosen = twins[0]
-    if len(twins) > 1 and not evidence.of_shots:
-        outlines = np.array([outline(lattice, rows, one) for one in twins])
-        if evidence.outline is not None and len(evidence.outline) == lattice.height:
-            chosen = twins[(outlines @ evidence.outline).argmax()]
-        else:
-            # An object is seldom cut by the edge of the field of view, but a folded one always is.
-            edges = outlines[:, [0, -1]].mean(axis=1) * (lattice.step == 1)
-            likely = np.flatnonzero(edges <= 3 * edges.min() + 0.02)
-            # Scanners keep the phase between the echoes small, so that is given up last.
-            small = [at for at in likely if abs(_turns(twins[at])[0]) <= np.pi / 2]
-            likely = np.array(small) if small else likely
-            chosen = twins[likely[0]]
-            if len(likely) > 1 and abs(np.exp(1j * np.array([0, *_turns(chosen)[1:]])).mean()) < _STEADY:
-                middle = np.cos(np.linspace(-np.pi, np.pi, lattice.height, endpoint=False))
-                chosen, sure = twins[likely[(outlines[likely] @ middle).argmax()]], False
+    if len(twins) == 1 or evidence.of_shots:
+        chosen = twins[0]
+    elif evidence.outline is not None and len(evidence.outline) == lattice.height:
+        chosen = twins[np.argmax([outline(lattice, rows, one) @ evidence.outline for one in twins])]
+    elif lattice.step > 1 and (reference := evidence.reference()) is not None:
+        chosen = twins[_explained(lattice, rows, twins, reference).argmax()]
+    else:
+        chosen, sure = _by_edges(lattice, rows, twins)
     # Half of this phase goes to each direction, so a whole turn would change the sign of the image.
     return np.array([expected[PHASE] + _turns(chosen - expected)[0], *chosen[1:]]), sure
+
+
+def _by_edges(lattice: Lattice, rows: Echoes, twins: list[np.ndarray]) -> tuple[np.ndarray, bool]:
+    """Scanners keep these phases small, and operators keep the object from being cut in two. A folded one always is."""
+    outlines = np.array([outline(lattice, rows, one) for one in twins])
+    edges = outlines[:, [0, -1]].min(axis=1) / np.quantile(outlines[0], 0.8) * (lattice.step == 1)
+    turns = np.array([_turns(one) for one in twins])
+    small, steady = (
+        np.abs(turns[:, 0]) <= np.pi / 2,
+        np.abs(1 + np.exp(1j * turns[:, 1:]).sum(axis=1)) / rows.shot_count,
+    )
+    cut = (edges > _CUT) & (edges > 10 * edges.min()) & (np.abs(turns).max(axis=1) > _NO_ERROR)
+    if (plain := small & (steady > _STEADY) & ~cut).any():
+        return twins[plain.argmax()], True
+    likely = edges <= 3 * edges.min() + 0.01
+    likely = np.flatnonzero(likely & small if (likely & small).any() else likely)
+    middle = np.cos(np.linspace(-np.pi, np.pi, lattice.height, endpoint=False))
+    return twins[likely[(outlines[likely] @ middle).argmax()]], len(likely) == 1
+
+
+def _explained(lattice: Lattice, rows: Echoes, twins: list[np.ndarray], reference: np.ndarray) -> np.ndarray:
+    """For each twin, the energy of its folded image that the coils of the reference can give, as in SENSE."""
+    size = lattice.height * lattice.step
+    lines = (lattice.mixing @ reference[..., lattice.columns].astype(np.complex128))[-size:]
+    seen = scipy.fft.ifft(lines * np.hanning(len(lines) + 2)[1:-1, None, None], size, axis=0)
+    seen = seen.reshape(lattice.step, lattice.height, *seen.shape[1:]).transpose(1, 3, 2, 0)  # (y, x, coil, fold)
+    patterns, strengths, _ = np.linalg.svd(seen, full_matrices=False)
+    weights = strengths**2 / (strengths**2 + 0.01 * np.mean(strengths**2) + 1e-300)
+    images = lattice.image(np.stack([lattice.lines * rows.remedy(one) for one in twins]))
+    return np.einsum("tyxf,yxf->t", np.abs(np.einsum("yxcf,tycx->tyxf", patterns.conj(), images)) ** 2, weights)
 
 
 def outline(lattice: Lattice, rows: Echoes, errors: np.ndarray) -> np.ndarray:

@@ -33,7 +33,10 @@ class Sweep:
         self.speeds = np.nan_to_num(np.gradient(self.places))
         known = np.flatnonzero(self.speeds)
         if len(known) < _FEWEST_SAMPLES or not np.nanmin(self.places) < 0 < np.nanmax(self.places):
-            raise InputError("An EPI readout does not cross the centre of kx. Check its discards and its trajectory.")
+            raise InputError(
+                "An EPI readout does not cross the centre of kx. "
+                "Check its discards, its trajectory and the header's numSamples."
+            )
         self.speeds = np.interp(np.arange(len(self.places)), known, self.speeds[known])
         self.speed = float(self.speeds[np.abs(self.speeds).argmax()])
         self.ramped = bool(np.abs(self.speeds).min() < 0.97 * abs(self.speed))
@@ -69,7 +72,7 @@ class Readouts:
         return [self._stated(line, plain) if line.trajectory is None else self._stored(line) for line in lines]
 
     def profiles(self, lines: Sequence[Acquisition], sweeps: Sequence[Sweep], delay: float, side: int) -> np.ndarray:
-        """complex64 (line, coil, x). See `off_centre` for `side`."""
+        """complex64 (line, coil, x). See `ramps` for `side`."""
         profiles = np.empty((len(lines), len(lines[0].data), self.width), np.complex64)
         shift = side * self.offset(lines[0])
         for sweep in set(sweeps):
@@ -105,11 +108,23 @@ class Readouts:
             if len(self.stated) >= _MOST_SWEEPS:
                 self.stated.clear()
             if self.trapezoid and not plain:
-                places = self.trapezoid.places(count, head.sample_time_us) * (-1 if backwards else 1)
+                counted = count - head.discard_pre - head.discard_post
+                spare = (head.discard_pre, head.discard_post) if counted == self.trapezoid.samples > 0 else (0, 0)
+                places = self.trapezoid.places(count - sum(spare), head.sample_time_us) * (-1 if backwards else 1)
+                places = np.pad(places, spare)
             else:
                 places = self._even(line, plain)
+                if not (plain or self.space.trajectory_parameters):
+                    self._note_lack_of_times()
             self.stated[key] = Sweep(self._discarding(places, line))
         return self.stated[key]
+
+    def _note_lack_of_times(self) -> None:
+        text = "The header of this EPI gives no ramp times, so its samples are taken as evenly spaced."
+        if dialect_of(self.scan.header) is siemens.DIALECT:
+            self.scan.journal.warn(f"{text} If the ramps were sampled, the image is blurred and stretched.")
+        else:
+            self.scan.journal.repair(text)
 
     def _even(self, line: Acquisition, plain: bool) -> np.ndarray:
         count, journal = line.data.shape[1], Journal() if plain else self.scan.journal

@@ -10,6 +10,7 @@ from gadgets.scan import Scan
 from gadgets.scan.messages import PhaseLine
 from gadgets.scan.stored_trajectories import has_trajectory
 from gadgets.stages.echo_trains.epi import Epi
+from gadgets.stages.echo_trains.gradient_echoes import GradientEchoes
 from gadgets.stages.echo_trains.planes import MOST_HELD_BYTES, image_of
 from gadgets.stages.echo_trains.spin_echoes import SpinEchoes
 from gadgets.stages.echo_trains.stored import StoredTrajectory, course, echoes_of
@@ -43,13 +44,18 @@ class Undecided:
         ended = not echoes or bool(readout.head.flags & Flag.LAST_IN_SLICE) or self.held_bytes > MOST_HELD_BYTES
         return ended or (len(self.train) > 1 and not (stored and (self._turns() or self._declared())))
 
-    def decided(self) -> Epi | SpinEchoes:
+    def decided(self, reference: GradientEchoes) -> Epi | SpinEchoes:
         """For an EPI it replaces `scan.header`, since the later stages get Cartesian lines."""
         header, stored = self.scan.header, None
         space, is_epi = header.encodings[self.index], self._declared() or self._turns()
         if any(has_trajectory(one) for one in self.held if isinstance(one, Acquisition)):
             if is_epi and len(self.train) >= _FEWEST_STORED and has_trajectory(self.train[0]):
                 stored = StoredTrajectory.of(self.train, space, self.scan.journal)
+            if stored is None and self._declared():
+                self.scan.journal.warn(
+                    "The stored trajectory of this EPI is not made of lines along kx on the header's grid, so its "
+                    "ghost was not corrected."
+                )
             is_epi = stored is not None
         if not is_epi or space.trajectory not in ("cartesian", "epi", "other"):
             return SpinEchoes(space, self.scan)
@@ -59,7 +65,7 @@ class Undecided:
             space = replace(space, limits={**space.limits, "phase": space.limits["average"], "average": Limit()})
         spaces = (*header.encodings[: self.index], space, *header.encodings[self.index + 1 :])
         self.scan.header = replace(header, encodings=spaces)
-        return Epi(self.index, self.scan, stored)
+        return Epi(self.index, self.scan, stored, reference)
 
     def _declared(self) -> bool:
         return bool(declared_epi(self.scan.header, self.index))

@@ -13,6 +13,7 @@ from gadgets.stages.echo_trains.refinement import COARSE_FLOORS
 _WARNED, _REFUSED = (0.06, 0.1), (0.08, 0.13)
 _MOST_IN_THE_DARK = 0.1
 _LEAST_SNR = 6  # Of a patch whose ghost could be seen.
+_MOST_NOISE = 0.02  # Over the mean energy. More would hide the ghosts of a diffusion-weighted image.
 _HOLD = 0.2
 
 _REMEDY = "Use a multi-shot reconstruction, such as MUSE."
@@ -37,12 +38,12 @@ _ADRIFT = (
 def judge_shots(fit: Fit, echoes: Echoes, measured: Measured | None, weighted: bool) -> Finding | None:
     """Phase-correction lines are believed where the samples cannot check them, but not under diffusion weighting."""
     lattice, count = fit.lattice, echoes.shot_count
-    if weighted and (lattice is None or lattice.step > 1):
+    if weighted and (lattice is None or lattice.step > 1 or lattice.noise > _MOST_NOISE):
         return Finding(_UNCHECKED.format(count))
     vouched = bool(measured and measured.of_shots)
     if lattice is None:
         return None if vouched else Finding(_UNKNOWN.format(count))
-    if not lattice.clear:
+    if not (lattice.clear and (fit.refined or weighted)):
         return None
     rows, one_coil = echoes.on(lattice), lattice.lines.shape[1] == 1
     image = lattice.image(lattice.lines * rows.remedy(fit.errors))

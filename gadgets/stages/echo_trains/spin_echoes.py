@@ -35,7 +35,8 @@ class SpinEchoes:
         self.space, self.journal = space, scan.journal
         self.both_ways = BothWays()
         self.waiting: dict[Train, list[Acquisition]] = defaultdict(list)
-        self.phases: dict[Train, dict[int, np.ndarray]] = {}  # Of trains whose echoes differ: phase and slope by echo.
+        self.phases: dict[Train, dict[int, np.ndarray]] = {}  # See `_differences`.
+        self.latest: dict[int, dict[int, np.ndarray]] = {}  # By contrast, for slices without lines of their own.
         self.counts: Counter[Train] = Counter()
         self.numbering: str | None = None  # "segment", "order" or "none", once the samples have shown it.
         self.held: list[tuple[Acquisition, dict[str, np.ndarray | None]]] = []
@@ -58,10 +59,12 @@ class SpinEchoes:
         train = line.head.slice, line.head.contrast
         if train in self.waiting:
             self.counts[train] = 0
-            self.phases.pop(train, None)
-            if phases := _differences(self.waiting.pop(train)):
-                self.phases[train] = phases
-        phases = self.phases.get(train, {})
+            self.phases[train] = self.latest[train[1]] = _differences(self.waiting.pop(train))
+        phases = self.phases.get(train, self.latest.get(train[1], {}))
+        if phases and train not in self.phases and self.numbering != "none":
+            self.journal.warn(
+                "Some slices have no phase-correction lines, and took those of another. Ghosts may remain."
+            )
         in_order = list(phases.values())[self.counts[train] % len(phases)] if phases else None
         choices = {"segment": phases.get(line.head.segment), "order": in_order, "none": None}
         self.counts[train] += 1

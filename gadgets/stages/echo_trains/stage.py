@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 
+from gadgets.dialects.epi import declared_epi
 from gadgets.mrd.messages import Acquisition, Purpose
 from gadgets.mrd.purposes import purpose_of
 from gadgets.scan import Scan, refusals
 from gadgets.scan.messages import PhaseLine
 from gadgets.stages.echo_trains.epi import Epi
+from gadgets.stages.echo_trains.gradient_echoes import GradientEchoes
 from gadgets.stages.echo_trains.recognition import Undecided
 from gadgets.stages.echo_trains.spin_echoes import SpinEchoes
 
@@ -19,9 +21,10 @@ def correct_echo_trains(messages: Iterable[object], scan: Scan) -> Iterator[obje
     scan.reads_phase_lines = True
     spaces: dict[int, Epi | SpinEchoes] = {}
     waiting: Undecided | None = None
+    reference, for_epi = GradientEchoes(scan), bool(declared_epi(scan.header, 0))
 
     def decide(undecided: Undecided) -> Iterator[object]:
-        spaces[undecided.index] = space = undecided.decided()
+        spaces[undecided.index] = space = undecided.decided(reference)
         while undecided.held:
             yield from _handed(undecided.held.pop(0), space)
 
@@ -32,6 +35,8 @@ def correct_echo_trains(messages: Iterable[object], scan: Scan) -> Iterator[obje
             continue
         head = message.readout.head if isinstance(message, PhaseLine) else message.head
         index = head.encoding_space_ref
+        if for_epi and index and isinstance(message, Acquisition):
+            reference.keep(message)
         if waiting and waiting.index != index:
             yield from decide(waiting)
             waiting = None

@@ -8,14 +8,14 @@ import numpy as np
 from gadgets.mrd.header import EncodingSpace, Limit, Space
 from gadgets.mrd.messages import Acquisition, Flag
 from gadgets.scan.journal import Journal
-from gadgets.scan.stored_trajectories import has_trajectory, trajectory_scale
+from gadgets.scan.stored_trajectories import EDGE, has_trajectory, trajectory_scale
 from recon_core import InputError
 
 _LEVEL = 0.002  # Of its length: how far the middle of an echo may stray in ky. Blips may reach into its ends.
 _FEWEST_SAMPLES = 16
 _ON_LINE = 0.2  # Lines.
 _SAME_STEP = 0.04
-_LEAST_SPAN = 0.3  # Of the matrix. The blade of a PROPELLER covers less.
+_NEAR_EDGE = 0.4  # A first shot reaches the edge of k-space in ky. The blade of a PROPELLER does not.
 
 
 def echoes_of(readout: Acquisition) -> list[Acquisition]:
@@ -57,7 +57,7 @@ class StoredTrajectory:
         scale = trajectory_scale(np.concatenate([_kept(echo) for echo in train]), space, journal)
         ky, height = np.array([course(echo)[0] for echo in train]), space.encoded.matrix[1]
         jumps = np.diff(ky) * scale[1] * height
-        if abs(jumps.sum()) < _LEAST_SPAN * height or not np.rint(jumps).all():
+        if np.abs(ky).max() * scale[1] < _NEAR_EDGE or not np.rint(jumps).all():
             return None
         stretch = jumps.sum() / np.rint(jumps).sum()  # As when the first and last line are stored as -0.5 and 0.5.
         step = stretch / (scale[1] * height)
@@ -98,6 +98,27 @@ class StoredTrajectory:
                 raise _off_grid(echo)
             head = head._replace(kspace_encode_step_1=round(number))
         return Acquisition(head, echo.data, echo.trajectory[:, :1] * self.scale, echo.purpose)
+
+
+class KxAlone:
+    """Reads a trajectory of one dimension, which gives the ramps and leaves ky to the counters."""
+
+    def __init__(self) -> None:
+        self.scale = 0.0
+
+    def placed(self, readout: Acquisition) -> Acquisition:
+        """A single column that does not cross zero holds the times of the samples, and is dropped."""
+        kx, head = readout.trajectory, readout.head
+        usable = kx is not None and kx.shape == (readout.data.shape[1], 1) and np.isfinite(kx).all()
+        if kx is None or not (usable and kx.min() < 0 < kx.max()):
+            return replace(readout, trajectory=None)
+        reach = float(np.abs(kx).max())
+        self.scale = self.scale or (1.0 if _NEAR_EDGE < reach <= EDGE else 0.5 / reach)
+        if kx[-1, 0] < kx[0, 0]:
+            head = head._replace(flags=head.flags | Flag.REVERSE)
+        elif head.flags & Flag.REVERSE:  # The forward sweep is stored with every echo.
+            kx = kx[::-1]
+        return Acquisition(head, readout.data, kx * self.scale, readout.purpose)
 
 
 def _off_grid(readout: Acquisition) -> InputError:

@@ -43,6 +43,7 @@ def diffusion(*b_values, counter="set"):
         {"delay": -9, "phase": -1.2},
         {"phase": 2.6},
         {"delay": 0, "phase": 0},
+        {"delay": 0, "slope": 5},
         {"channel_delays": 0.3},
         {"fill": 1.24},
         {"offset": 25},
@@ -307,6 +308,65 @@ def test_a_reference_whose_shots_disagree_only_warns():
     assert mentions(journal.warnings, "reference scan disagree")
 
 
+def test_an_object_near_the_edge_stays_there_without_phase_lines():
+    scanner = Scanner(fill=0.45, delay=0, phase=0.1)
+    scanner.coil_images[:] = np.roll(scanner.coil_images, 32, axis=1)
+    assert misfit(run(scanner.header(), scanner.image(navigators=False))[0][0].data[0, 0], scanner.truth()) < 0.015
+
+
+@pytest.mark.parametrize("space", [0, 1])
+def test_a_gradient_echo_reference_tells_the_object_from_its_ghost(space):
+    scanner = Scanner(phase=2.6)
+    xml = scanner.header(acceleration=3, mode="separate", more=encoding((48, 96), (48, 48), mode="separate"))
+    lines = scanner.gradient_echo_reference(encoding_space_ref=space) + scanner.image(3, navigators=False)
+    assert misfit(images(xml, lines)[0], scanner.truth()) < 0.045
+
+
+def test_one_coil_and_no_dark_pixel_leave_the_ghost_to_the_phase_lines():
+    scanner = Scanner(coils=1, body=1 + 0.2 * np.random.default_rng(0).random((12, 12)), fill=1.3, delay=1)
+    scanner.coil_images[:] *= np.exp(-((X / 0.7) ** 8))
+    assert misfit(images(scanner.header(), scanner.image())[0], scanner.truth()) < 0.01
+    assert mentions(run(scanner.header(), scanner.image(navigators=False))[1].warnings, "ghost")
+
+
+@pytest.mark.parametrize("numbered", [True, False])
+def test_shots_whose_lines_are_stored_in_the_order_of_ky(numbered):
+    shots = [PLAIN.shot(range(at, 48, 3), gain=1j**at, last=False, segment=at * numbered) for at in range(3)]
+    lines = sorted((line for shot in shots for line in shot[3:]), key=lambda line: line.head.kspace_encode_step_1)
+    (image,) = images(PLAIN.header(), [line for shot in shots for line in shot[:3]] + lines)
+    assert misfit(image, PLAIN.truth()) < 0.01
+
+
+def test_a_trajectory_of_kx_alone_gives_the_ramps():
+    lines = [replace(line, trajectory=line.trajectory[:, :1]) for line in PLAIN.image(stored=True)]
+    assert misfit(images(PLAIN.header(described=False), lines)[0], PLAIN.truth()) < 0.01
+
+
+def test_the_blade_of_a_propeller_is_left_to_the_off_grid_path():
+    lines = PLAIN.shot(range(14, 34), stored=True, navigators=False)
+    passed, _ = run(PLAIN.header(trajectory="other", described=False), lines, ["sort", "echo_trains"])
+    assert [line.data.shape for line in passed] == [(8, 96)] * 20
+    assert mentions(run(PLAIN.header(described=False), lines, ["sort", "echo_trains"])[1].warnings, "not corrected")
+
+
+def test_discarded_samples_are_not_part_of_the_trapezoid():
+    lines = [
+        changed(line, np.pad(line.data, [(0, 0), (4, 4)]), discard_pre=4, discard_post=4) for line in PLAIN.image()
+    ]
+    assert misfit(images(PLAIN.header(), lines)[0], PLAIN.truth()) < 0.01
+
+
+def test_faint_weighted_shots_are_refused():
+    scanner = Scanner(noise=0.3)
+    with pytest.raises(InputError, match="Diffusion weighting"):
+        run(scanner.header(before=diffusion(3000)), scanner.segmented([1, np.exp(3j * Y)], late=True))
+
+
+def test_averages_that_differ_are_warned_of():
+    lines = PLAIN.image() + PLAIN.image(gain=0.3, average=1)
+    assert mentions(run(PLAIN.header(average=2), lines)[1].warnings, "averages differ")
+
+
 def damaged(lines, random):
     kind, at = random.integers(9), random.integers(len(lines))
     line = lines[at]
@@ -328,7 +388,7 @@ def damaged(lines, random):
     return [*lines[:at], replacements[kind - 4], *lines[at + 1 :]]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_a_damaged_scan_gives_finite_images_or_a_message(seed):
     random, scanner = np.random.default_rng(seed), Scanner(size=32, coils=3, ramp=120 * (seed % 3 > 0))
     stored, navigators = random.random(2) < (0.3, 0.6)

@@ -62,3 +62,8 @@ def test_lines_whose_echo_is_unknown_are_warned_of():
 def test_phase_lines_that_come_last_are_warned_of():
     lines = train(ALTERNATING, ALTERNATING)
     assert mentions(outcome(lines[ECHOES:] + lines[:ECHOES])[1].warnings, "came after")
+
+
+def test_a_slice_without_phase_lines_takes_those_of_another_and_says_so():
+    found, journal = outcome(train(ALTERNATING, ALTERNATING) + train([], ALTERNATING, slice=1), slice=2)
+    assert found < 1e-4 and mentions(journal.warnings, "those of another")

@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 from gadgets.stages.echo_trains.lattice import Lattice
 
 ODD_EVEN = 6
-PHASE, SLOPE = 0, 1
+PHASE, SLOPE, GAIN = 0, 1, 4
 
 
 @dataclass(frozen=True)

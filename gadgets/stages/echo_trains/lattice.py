@@ -14,7 +14,7 @@ import scipy.fft
 _MOST_ROWS, _FEWEST_ROWS = 64, 10
 _MOST_COLUMNS, _MOST_COILS = 64, 8
 _PATCH_PIXELS = 24
-_CLEAR, _DARK = 0.25, 0.02  # The most noise, and the most energy of a dark patch, over the mean energy.
+_CLEAR, _DARK = 0.25, 0.01  # The most noise, and the most energy of a dark patch, over the mean energy.
 _LEAST_GAIN = 0.02
 FLOOR = 1e-4  # Of the mean energy. It stands in for the noise of data that have none.
 
@@ -73,7 +73,7 @@ class Lattice:
         energies = np.square(np.abs(self.patches(self.image(self.lines * factors)))).mean(axis=(1, 2))
         strips = energies.reshape(self.height // self.patch[0], -1)  # A ghost stays in the strip of its source.
         signal = np.maximum(strips.mean(axis=0) - self.noise, 0)
-        return bool(signal[strips.min(axis=0) < _DARK * signal + 2 * self.noise].sum() > 0.2 * signal.sum())
+        return bool(signal[strips.min(axis=0) < _DARK * signal + self.noise].sum() > 0.2 * signal.sum())
 
 
 def clearly_least(disorders: Sequence[np.ndarray]) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gadgets.stages.echo_trains.errors import ODD_EVEN, SLOPE, Echoes
+from gadgets.stages.echo_trains.errors import GAIN, ODD_EVEN, SLOPE, Echoes
 from gadgets.stages.echo_trains.lattice import FLOOR, Lattice, whiteners
 
 _MOST_STEPS, _SETTLED = 10, 0.01
@@ -51,6 +51,8 @@ def _linearisation(lattice: Lattice, echoes: Echoes) -> tuple[Linearised, np.nda
     hold = np.array([*_ODD_EVEN_HOLD, *_SHOT_HOLD * (echoes.shot_count - 1)]) * terms[0].size
     if lattice.step > 1:  # A folded image has too little darkness to show the finer terms.
         hold[SLOPE + 1 : ODD_EVEN] *= _FIXED
+    elif lattice.lines.shape[1] <= 2:  # It could darken dim tissue, and real scans have none to speak of.
+        hold[GAIN] *= _FIXED
     return linearised, hold
 
 

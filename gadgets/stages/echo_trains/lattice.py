@@ -68,7 +68,7 @@ class Lattice:
 
     def shows_ghosts(self, factors: np.ndarray) -> bool:
         """Whether it has coils to spare, or dark patches. Without either, a ghost is as orderly as the object."""
-        if self.lines.shape[1] > 2 * self.step:
+        if self.lines.shape[1] >= max(3, 2 * self.step):
             return True
         energies = np.square(np.abs(self.patches(self.image(self.lines * factors)))).mean(axis=(1, 2))
         strips = energies.reshape(self.height // self.patch[0], -1)  # A ghost stays in the strip of its source.

@@ -367,6 +367,12 @@ def test_averages_that_differ_are_warned_of():
     assert mentions(run(PLAIN.header(average=2), lines)[1].warnings, "averages differ")
 
 
+def test_four_coils_find_the_ghost_of_a_twofold_image_without_phase_lines():
+    scanner = Scanner(coils=4)
+    lines = scanner.gradient_echo_reference() + scanner.image(2, navigators=False)
+    assert misfit(images(scanner.header(acceleration=2, mode="separate"), lines)[0], scanner.truth()) < 0.02
+
+
 def damaged(lines, random):
     kind, at = random.integers(9), random.integers(len(lines))
     line = lines[at]

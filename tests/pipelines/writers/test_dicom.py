@@ -56,6 +56,12 @@ def test_only_an_inversion_time_that_was_used_is_written(tmp_path, stated, writt
     assert (found.get("InversionTime"), "IR" in found.ScanningSequence) == (written, bool(written))
 
 
+def test_an_epi_is_called_echo_planar(tmp_path):
+    xml = header_with("<sequenceParameters><sequence_type>ep2d_diff</sequence_type></sequenceParameters>")
+    write(tmp_path / "out", [image(RAMP)], "dicom", xml)
+    assert read(tmp_path / "out")[0].ScanningSequence == "EP"
+
+
 def test_every_run_has_new_series_and_instance_uids(tmp_path):
     for name in "ab":
         write(tmp_path / name, [image(RAMP, slice=0), image(RAMP, slice=1)], "dicom", header_with(PEOPLE))

@@ -14,8 +14,8 @@ from gadgets.scan import NoiseScan, Scan
 from gadgets.scan.journal import Journal
 from pipelines.chain import run_chain
 from pipelines.configuration import Pipeline
-from pipelines.pulseq.offline import open_scan, sequence_files
-from pipelines.readers import Source, input_files, open_input
+from pipelines.pulseq.offline import open_scan, scan_files
+from pipelines.readers import Source, open_input
 from pipelines.writers import open_output, output_format
 from pipelines.writers.staging import staged, writing
 from recon_core import InputError
@@ -58,7 +58,7 @@ def replay(
     `memory_limit` is in bytes, and by default what the machine or container has.
     """
     started, journal, pipeline = time.perf_counter(), Journal(), pipeline or Pipeline()
-    format, inputs = output_format(output, format), [*input_files(input), *sequence_files(input, sequence), *protect]
+    format, inputs = output_format(output, format), [*scan_files(input, sequence), *protect]
     if report is not None and Path(report).resolve() == Path(output).resolve():
         raise InputError(f"The report and the images cannot both be written to {output}.")
 

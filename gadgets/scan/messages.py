@@ -131,6 +131,11 @@ class Frame:
     followed: bool = False
 
     @property
+    def central_samples(self) -> np.ndarray:
+        """(coil, shot, sample) of the first contrast at kz = 0."""
+        return self.samples[0, :, self.samples.shape[2] // 2] if self.samples.ndim == 5 else self.samples[0]
+
+    @property
     def region(self) -> tuple[int, int]:
         """(y, x) of the encoded pixels that the recon field of view shows."""
         encoded, recon = self.space.encoded, self.space.recon

@@ -17,6 +17,10 @@ class ReadoutGrid:
     kept: int
     field_of_view: float
 
+    @property
+    def uncropped_field_of_view(self) -> float:
+        return self.field_of_view * self.samples / self.kept
+
 
 def cropped_length(space: EncodingSpace, samples: int | None = None) -> int:
     """The samples of a readout that are left when its declared oversampling is removed."""

@@ -8,7 +8,6 @@ from dataclasses import replace
 from itertools import chain
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from gadgets.scan import Scan
 from gadgets.scan.messages import Remarks, Solution
@@ -34,21 +33,15 @@ def combine_averages(messages: Iterable[object], scan: Scan) -> Iterator[object]
         key = (head.encoding_space_ref, head.slice, head.repetition, head.set, *(one.contrast for one in message.heads))
         waiting.setdefault(key, []).append(message)
         if len(waiting[key]) == scan.header.encodings[head.encoding_space_ref].count("phase"):
-            yield _noted(_mean(waiting.pop(key)), scan)
+            yield _mean(waiting.pop(key), scan)
     for averages in waiting.values():
         scan.journal.warn(
             "Some images have fewer averages than the header states, or are made of averages beyond them."
         )
-        yield _noted(_mean(averages), scan)
+        yield _mean(averages, scan)
 
 
-def _noted(mean: Solution, scan: Scan) -> Solution:
-    if _DIFFER in mean.remarks.warnings:
-        scan.journal.warn(_DIFFER, local=True)
-    return mean
-
-
-def _mean(averages: list[Solution]) -> Solution:
+def _mean(averages: list[Solution], scan: Scan) -> Solution:
     first, results = averages[0], [one.result for one in averages]
     reference = first.result.image.conj().astype(np.complex128)
     image = np.mean([one.image * _phase(one.image * reference).conj() for one in results], axis=0)
@@ -58,7 +51,9 @@ def _mean(averages: list[Solution]) -> Solution:
         extras[name] = np.mean([one.extras.get(name, extras[name]) for one in results], axis=0) * gains[name]
     worst = next((one for one in results if one.stopped_by in ("failure", "deadline")), first.result)
     result = replace(worst, image=image, extras=extras, warnings=_joined(one.warnings for one in results))
-    doubts = [(_DIFFER,) * _differ(results), *(one.remarks.warnings for one in averages)]
+    if differ := _differ(results):
+        scan.journal.warn(_DIFFER, local=True)
+    doubts = [(_DIFFER,) * differ, *(one.remarks.warnings for one in averages)]
     remarks = Remarks(_joined(doubts), any(one.remarks.suspect for one in averages))
     heads = tuple(head._replace(phase=0) for head in first.heads)
     return replace(averages[-1], result=result, heads=heads, remarks=remarks)
@@ -66,14 +61,20 @@ def _mean(averages: list[Solution]) -> Solution:
 
 def _differ(results: list[Reconstruction]) -> bool:
     """Whether an average departs from the first by much more than noise, which the blur takes away."""
-    first, *others = (gaussian_filter(np.abs(one.image).astype(float), 2, axes=(-2, -1)) for one in results)
+    first, *others = (_blurred(np.abs(one.image).astype(float), 2, "reflect") for one in results)
     return any(np.linalg.norm(other - first) > _MOST_DIFFERENCE * np.linalg.norm(first) for other in others)
 
 
 def _phase(images: np.ndarray) -> np.ndarray:
     """The smooth phase of (contrast, [z,] y, x), as factors of size 1."""
-    smooth = gaussian_filter(images, _PHASE_PIXELS, mode="wrap", axes=(-2, -1))
+    smooth = _blurred(images, _PHASE_PIXELS, "wrap")
     return np.exp(1j * np.angle(smooth)).astype(np.complex64)
+
+
+def _blurred(images: np.ndarray, pixels: float, mode: str) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter  # Slow to import, and few scans need it.
+
+    return gaussian_filter(images, pixels, mode=mode, axes=(-2, -1))
 
 
 def _joined(groups: Iterable[tuple[str, ...]]) -> tuple[str, ...]:

@@ -9,8 +9,7 @@ from pathlib import Path
 from gadgets.scan import NoiseScan
 from pipelines.batch.ledger import Entry, stamp, stamps
 from pipelines.configuration import Pipeline
-from pipelines.pulseq.offline import sequence_files
-from pipelines.readers import input_files
+from pipelines.pulseq.offline import scan_files
 from pipelines.text import failure_text, show_compiling
 from recon_core import InputError, SolveError, __version__
 
@@ -30,7 +29,7 @@ class Recipe:
 
     def sources(self, input: Path) -> list[Path]:
         """The files whose change would change the images of `input`."""
-        return [*input_files(input), *sequence_files(input, self.sequence)]
+        return scan_files(input, self.sequence)
 
     def digest(self) -> str:
         """Differs whenever the images might."""

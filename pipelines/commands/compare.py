@@ -46,8 +46,7 @@ def compare(
     """
     from gadgets.scan import Scan
     from pipelines import comparison, series_comparison
-    from pipelines.pulseq.offline import open_scan, sequence_files
-    from pipelines.readers import input_files
+    from pipelines.pulseq.offline import open_scan, scan_files
     from pipelines.writers.staging import staged, writing
 
     names, settings = _method_names(methods), chosen_pipeline(pipeline, None, assignments).settings
@@ -56,9 +55,7 @@ def compare(
     folder, journal = output.suffix.lower() not in _FIGURES, Journal()
     with ExitStack() as stack:
         stack.enter_context(journal_unlogged())
-        draft = stack.enter_context(
-            staged(output, [*input_files(input), *sequence_files(input, sequence)], folder=folder)
-        )
+        draft = stack.enter_context(staged(output, scan_files(input, sequence), folder=folder))
         source = stack.enter_context(open_scan(input, sequence, journal))
         scan = Scan(source.header, settings, journal)
         frames = comparison.full_frames(source, scan, slice_index, most_frames)

@@ -47,8 +47,7 @@ def send(
     from gadgets.scan.journal import Journal
     from pipelines.configuration import Pipeline, parse_assignments
     from pipelines.online.client import exchange_scan, opening, paced
-    from pipelines.pulseq.offline import open_scan, sequence_files
-    from pipelines.readers import input_files
+    from pipelines.pulseq.offline import open_scan, scan_files
     from pipelines.writers import open_output
 
     overrides = parse_assignments(assignments or []) | ({"method": method} if method else {})
@@ -66,7 +65,7 @@ def send(
     try:
         with ExitStack() as stack:
             source = stack.enter_context(open_scan(input, sequence, Journal()))
-            inputs = [*input_files(input), *sequence_files(input, sequence)]
+            inputs = scan_files(input, sequence)
             store = stack.enter_context(
                 open_output(output, source.header, format, anonymize=settings.anonymize, inputs=inputs)
             )

@@ -14,7 +14,7 @@ from gadgets.scan.journal import Journal
 from gadgets.scan.stored_trajectories import has_trajectory
 from gadgets.scan.verdicts import GraveFinding
 from pipelines.pulseq.signature import find_sequence
-from pipelines.readers import Source, open_input
+from pipelines.readers import Source, input_files, open_input
 from recon_core import InputError
 
 if TYPE_CHECKING:
@@ -25,8 +25,12 @@ NO_SEQUENCE = "none"
 _COUNTERS = ("kspace_encode_step_2", "average", "slice", "contrast", "phase", "repetition", "set")
 
 
-def sequence_files(input: str | Path, sequence: str | Path | None) -> list[Path]:
-    """The sequence files that the images of `input` may depend on."""
+def scan_files(input: str | Path, sequence: str | Path | None) -> list[Path]:
+    """The files that the images of `input` may depend on, which no output may replace."""
+    return [*input_files(input), *_sequence_files(input, sequence)]
+
+
+def _sequence_files(input: str | Path, sequence: str | Path | None) -> list[Path]:
     if sequence is None:
         beside = Path(input).parent / f"{Path(input).stem}.seq"
         return [beside] if str(input) != "-" and beside.is_file() and beside != Path(input) else []
@@ -45,7 +49,7 @@ def open_scan(input: str | Path, sequence: str | Path | None, journal: Journal) 
             if is_array:
                 raise InputError(f"--sequence places the readouts of an MRD scan, and this is {source.format}.")
             chosen = _named(Path(sequence), source.header)
-        elif (beside := sequence_files(input, sequence)) and not is_array:
+        elif (beside := _sequence_files(input, sequence)) and not is_array:
             chosen, note = _unasked(input, beside[0], source.header, journal)
         if chosen:
             messages, applied = source.messages, chosen.applied

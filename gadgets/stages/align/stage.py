@@ -64,7 +64,7 @@ def _check_cartesian(readout: Acquisition, space: EncodingSpace) -> None:
 def _moved(readout: Acquisition, grid: ReadoutGrid, scan: Scan) -> Acquisition:
     """With the phase that applies the `offset` setting. It comes before the crop, which would cut the object."""
     head, space = readout.head, scan.header.encodings[readout.head.encoding_space_ref]
-    widths = (*space.encoded.field_of_view[:2], grid.field_of_view * grid.samples / grid.kept)
+    widths = (*space.encoded.field_of_view[:2], grid.uncropped_field_of_view)
     z, y, x = unapplied_offset(scan, head) / widths
     centre = [space.stated_range(axis).center for axis in (0, 1)]
     turns = x * (np.arange(readout.data.shape[1]) - extent(readout, scan.journal)[1])

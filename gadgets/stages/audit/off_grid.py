@@ -11,8 +11,7 @@ _MOST_SHOTS = 128
 
 def central_shots(frame: Frame) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
     """The samples and trajectory of the first contrast at kz = 0, and the (y, x) of their grid."""
-    samples = frame.samples[0, :, frame.samples.shape[2] // 2] if frame.samples.ndim == 5 else frame.samples[0]
-    return samples, frame.trajectory[0], frame.space.encoded.matrix[1:]
+    return frame.central_samples, frame.trajectory[0], frame.space.encoded.matrix[1:]
 
 
 def check_shots(frame: Frame) -> Finding | None:

@@ -147,7 +147,7 @@ class _Buffers:
         slab = Slab(space, readout, (readout.head.encoding_space_ref, readout.head.slice) in self.imaged)
         if slab.field_of_view is None:
             grid = readout_grid(readout, space, self.journal)
-            slab.field_of_view = grid.field_of_view * grid.samples / grid.kept
+            slab.field_of_view = grid.uncropped_field_of_view
         return slab
 
     def _release(self, key: Key) -> Iterator[object]:

@@ -57,12 +57,12 @@ class Lattice:
         """Whether it shows an object, and not just noise."""
         return self.noise < _CLEAR
 
-    def disorder(self, factors: np.ndarray | float = 1.0) -> np.ndarray:
+    def disorder(self, factors: np.ndarray) -> np.ndarray:
         """The log determinant of each patch, once the lines are multiplied by `factors` (row, 1, column)."""
         roots = np.linalg.cholesky(covariances(self.patches(self.image(self.lines * factors))))
         return 2 * np.log(np.einsum("pcc->pc", roots).real).sum(axis=1)
 
-    def best(self, choices: Sequence[np.ndarray | float]) -> int:
+    def best(self, choices: Sequence[np.ndarray]) -> int:
         """Which of these factors give clearly the least disorder."""
         return clearly_least([self.disorder(one) for one in choices]) if len(choices) > 1 else 0
 

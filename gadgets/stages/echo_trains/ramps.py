@@ -11,9 +11,10 @@ from functools import cache
 import numpy as np
 
 from gadgets.stages.echo_trains.lattice import clearly_least
+from gadgets.stages.echo_trains.readout import MOST_DELAY
 
 _CLEARLY_SHARPER = 0.985  # In two real scans 2 pixels off centre, the wrong sign blurs by 1.1 and 1.3 %.
-_TOLERANCE, _MOST_DELAY = 0.1, 4  # Samples.
+_TOLERANCE = 0.1  # Samples.
 
 
 class Ramps:
@@ -35,7 +36,7 @@ class Ramps:
 
     def check_delay(self, shown: float, disorder: Callable[[float], np.ndarray]) -> None:
         """Eddy currents give a slope too, but move the ramps as far as the flat top. So other delays are tried."""
-        judged, shown = cache(disorder), float(np.clip(shown, -_MOST_DELAY, _MOST_DELAY))
+        judged, shown = cache(disorder), float(np.clip(shown, -MOST_DELAY, MOST_DELAY))
         halves = np.arange(np.floor(2 * min(shown, 0)) - 1, np.ceil(2 * max(shown, 0)) + 2) / 2
         trials = [shown, *halves.tolist()]
         best = trials[clearly_least([judged(one) for one in trials])]

@@ -19,7 +19,7 @@ from recon_core import InputError
 _MOST_SAMPLES, _FEWEST_SAMPLES = 2048, 8
 _MOST_SWEEPS = 8
 _SAME = 0.03  # Of a step between samples.
-_DELAY_STEP, _MOST_DELAY = 0.125, 4  # Samples.
+_DELAY_STEP, MOST_DELAY = 0.125, 4  # Samples.
 
 
 @dataclass(eq=False)
@@ -46,7 +46,7 @@ class Sweep:
 
     def regridder(self, width: int, delay: float) -> Regridder:
         """On the flat top, a delay is a linear phase and is left to the ghost correction. The ramps move less."""
-        delay = round(np.clip(delay, -_MOST_DELAY, _MOST_DELAY) / _DELAY_STEP) * _DELAY_STEP * self.ramped
+        delay = round(np.clip(delay, -MOST_DELAY, MOST_DELAY) / _DELAY_STEP) * _DELAY_STEP * self.ramped
         if delay not in self.regridders:
             self.regridders[delay] = regridder(self.places + delay * (self.speeds - self.speed), width)
         return self.regridders[delay]
@@ -129,7 +129,7 @@ class Readouts:
     def _even(self, line: Acquisition, plain: bool) -> np.ndarray:
         count, journal = line.data.shape[1], Journal() if plain else self.scan.journal
         grid, centre = readout_grid(line, self.space, journal), extent(line, journal)[1]
-        resolved = grid.field_of_view * grid.samples / grid.kept
+        resolved = grid.uncropped_field_of_view
         if plain and dialect_of(self.scan.header) is siemens.DIALECT:
             resolved = siemens.READOUT_OVERSAMPLING * self.space.recon.field_of_view[2]
         if not line.head.flags & Flag.REVERSE:

@@ -3,7 +3,6 @@
 from itertools import product
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from gadgets.stages.echo_trains.errors import ODD_EVEN, PHASE, SLOPE, Echoes
 from gadgets.stages.echo_trains.lattice import Lattice
@@ -20,6 +19,8 @@ def odd_even(lattice: Lattice, echoes: Echoes) -> list[np.ndarray]:
     opposite sign. So the square of the product has twice the phase, wherever the two do not overlap. One guess stresses
     the edges, which seldom overlap, and the other the pixels in which both images are alike.
     """
+    from scipy.ndimage import uniform_filter1d  # Slow to import, and only an EPI needs it.
+
     sizes = np.linalg.norm(lattice.lines, axis=(1, 2), keepdims=True)
     by_edges, by_likeness = np.zeros((2, len(echoes.x)), complex)
     for shot in range(echoes.shot_count):

@@ -29,11 +29,13 @@ def correct_echo_trains(messages: Iterable[object], scan: Scan) -> Iterator[obje
             yield from _handed(undecided.held.pop(0), space)
 
     for message in messages:
-        imaging = isinstance(message, Acquisition) and purpose_of(message) not in (None, Purpose.NOISE)
-        if not (isinstance(message, Acquisition | PhaseLine) and (imaging or isinstance(message, PhaseLine))):
+        if isinstance(message, PhaseLine):
+            head = message.readout.head
+        elif isinstance(message, Acquisition) and purpose_of(message) not in (None, Purpose.NOISE):
+            head = message.head
+        else:
             yield message
             continue
-        head = message.readout.head if isinstance(message, PhaseLine) else message.head
         index = head.encoding_space_ref
         if for_epi and index and isinstance(message, Acquisition):
             reference.keep(message)

@@ -12,8 +12,7 @@ def check_centre_signal(frame: Frame) -> list[Finding]:
     """Shots that all pass through the centre of k-space must all have a strong sample."""
     if frame.space.trajectory not in ("radial", "spiral"):
         return []
-    samples = frame.samples[0, :, frame.samples.shape[2] // 2] if frame.samples.ndim == 5 else frame.samples[0]
-    peaks = np.square(np.abs(samples[:8]), dtype=float).sum(axis=0).max(axis=-1)
+    peaks = np.square(np.abs(frame.central_samples[:8]), dtype=float).sum(axis=0).max(axis=-1)
     peaks = peaks[peaks > 0]
     if not len(peaks) or np.median(peaks) >= _FAINTEST * peaks.max():
         return []
